@@ -1,0 +1,53 @@
+/** `undefined` when the work is already done, so that a hit costs no promise. */
+export type Completion = Promise<void> | undefined;
+
+/** A run of bytes that either may hold data, or is a hole that reads as zeros. */
+export interface Extent {
+  readonly length: number;
+  readonly hole: boolean;
+}
+
+/**
+ * What the server needs of an export. Ranges are in bytes, with any alignment; they are never empty and lie inside
+ * the device. A call fails by throwing or rejecting. The error's `code` goes on the wire if it is `ENOSPC`, `EPERM`,
+ * `EINVAL` or `ESHUTDOWN`; anything else is `EIO`.
+ */
+export interface BlockDevice {
+  readonly sizeBytes: number;
+  /** Fills all of `target`, which belongs to the device until the call completes. */
+  read(offset: number, target: Uint8Array): Completion;
+  /**
+   * Takes effect whole or not at all, and touches at most 512 aligned 4 KiB pages. `data` is valid only until the
+   * call returns: a device that answers with a promise has made its own copy.
+   */
+  write(offset: number, data: Uint8Array): Completion;
+  /** Makes every byte of the range read as zero. A long range takes turns with other work by itself. */
+  zero(offset: number, length: number): Completion;
+  /** Makes every completed write durable. */
+  flush(): Completion;
+  /** The extent that starts at `offset`, cut to `maxLength`. The next one may be of the same kind. */
+  extentAt(offset: number, maxLength: number): Extent;
+}
+
+/** Who is asking. */
+export interface Peer {
+  /** The common name of the client's verified certificate. */
+  readonly commonName?: string;
+}
+
+/** A device that one connection has opened. */
+export interface OpenExport {
+  readonly device: BlockDevice;
+  /** Called once, when the connection has no more use for the device. */
+  close(): void;
+}
+
+/** The exports behind one listener. */
+export interface ExportCatalog {
+  list(peer: Peer): string[];
+  /**
+   * Returns `undefined` if the peer can see no such export; `""` asks for the default one. Throws if the export
+   * refuses clients, and the client is then shown the message. Calling `disconnect` drops the connection.
+   */
+  open(name: string, peer: Peer, disconnect: () => void): OpenExport | undefined;
+}

@@ -1,0 +1,37 @@
+import { addressOf, libc } from './native.js';
+import { PAGE_SIZE } from './page-size.js';
+
+/** From this size on glibc always maps fresh memory, so that an arena's untouched pages cost nothing. */
+export const ARENA_SHIFT = 25;
+const ARENA_BYTES = 2 ** ARENA_SHIFT;
+
+const MADV_DONTNEED = 4;
+const MADV_NOHUGEPAGE = 15;
+const MADV_DONTNEED_LOCKED = 24;
+
+// With larger system pages, advice about one of ours would wipe its neighbours.
+const madvise =
+  libc?.bind<() => number>('int getpagesize()')() === PAGE_SIZE
+    ? libc.bind<(start: Uint8Array, length: number, advice: number) => number>('int madvise(void *, size_t, int)')
+    : undefined;
+
+/** Page-aligned memory outside the JavaScript heap, whose pages can go back to the system one by one. */
+export class Arena {
+  readonly buffer = new ArrayBuffer(ARENA_BYTES + PAGE_SIZE);
+  /** Where the first whole page starts in `buffer`. */
+  readonly start = Number(-(addressOf(this.buffer) ?? 0n) & BigInt(PAGE_SIZE - 1));
+  readonly bytes = new Uint8Array(this.buffer, this.start, ARENA_BYTES);
+  readonly words = new Uint32Array(this.buffer, this.start, ARENA_BYTES / 4);
+
+  constructor() {
+    // A huge page would keep 2 MiB resident for the sake of 4 KiB.
+    madvise?.(this.bytes, ARENA_BYTES, MADV_NOHUGEPAGE);
+  }
+
+  /** Gives a run of pages back to the system, and tells whether the system took them. */
+  release(offset: number, length: number): boolean {
+    if (!madvise) return false;
+    const run = new Uint8Array(this.buffer, this.start + offset, length);
+    return madvise(run, length, MADV_DONTNEED) === 0 || madvise(run, length, MADV_DONTNEED_LOCKED) === 0;
+  }
+}

@@ -1,0 +1,49 @@
+// The system's own libraries, reached through koffi. Every caller has a portable path for when they are missing.
+import { createRequire } from 'node:module';
+import { getSystemErrorName } from 'node:util';
+
+type Koffi = typeof import('koffi');
+
+export interface NativeLibrary {
+  /** Binds a function by its C prototype. Typed arrays are passed as pointers to their bytes, without a copy. */
+  bind<F>(prototype: string): F;
+}
+
+function loadKoffi(): Koffi | undefined {
+  if (process.env.ZSWAPD_NATIVE === 'off') return undefined;
+  try {
+    return createRequire(import.meta.url)('koffi') as Koffi;
+  } catch {
+    return undefined;
+  }
+}
+
+const koffi = loadKoffi();
+
+/** Opens the first of the shared libraries that this machine has. `null` names the running program. */
+export function loadLibrary(...fileNames: (string | null)[]): NativeLibrary | undefined {
+  for (const fileName of fileNames) {
+    try {
+      const library = koffi?.load(fileName);
+      if (library) return { bind: <F>(prototype: string) => library.func(prototype) as F };
+    } catch {
+      // Not installed under this name.
+    }
+  }
+  return undefined;
+}
+
+/** The C library, on 64-bit Linux alone: callers rely on its constants and on a 64-bit `off_t`. */
+export const libc = process.platform === 'linux' && process.arch.endsWith('64') ? loadLibrary(null) : undefined;
+
+/** Where the buffer's first byte lies in the address space, if that can be known. */
+export function addressOf(buffer: ArrayBuffer): bigint | undefined {
+  return koffi?.address(buffer);
+}
+
+/** The error of the native call that has just failed, shaped like those of `node:fs`. */
+export function callFailure(syscall: string): NodeJS.ErrnoException {
+  const errno = koffi?.errno();
+  const code = errno ? getSystemErrorName(-errno) : 'ENOSYS';
+  return Object.assign(new Error(`${syscall} failed with ${code}`), { code, syscall });
+}

@@ -1,0 +1,166 @@
+// arena 0                                  arena 1
+// | page 0        | page 1        | ... |  | ...
+// | -  r1  r2  r3 | r4 r5  r6  r7 |
+//
+// A record's id is its position. The lowest free id is always handed out next, which keeps records dense and lets
+// whole pages fall empty. Id 0 is never handed out, so it can mean "none".
+import { Arena, ARENA_SHIFT } from './arena.js';
+import { Bitmap } from './bitmap.js';
+import { PAGE_SIZE } from './page-size.js';
+import { grown } from './typed-arrays.js';
+
+const PAGES_PER_ARENA = 2 ** ARENA_SHIFT / PAGE_SIZE;
+/** Emptied pages wait for reuse until there are this many, since releasing and faulting in cost microseconds. */
+const MAX_EMPTIED_PAGES = 128;
+const MAX_ID = 2 ** 31 - 1;
+
+/** Records of one size outside the JavaScript heap. It grows without copying and gives empty pages back. */
+export class RecordTable {
+  /** How many records are allocated. */
+  count = 0;
+
+  private readonly arenas: (Arena | undefined)[] = [];
+  private readonly arenaRecordCounts: number[] = [];
+  private readonly allocated = new Bitmap();
+  private readonly resident = new Bitmap();
+  private residentPages = 0;
+  private pageRecordCounts = new Uint16Array(0);
+  private readonly emptiedPages: number[] = [];
+
+  private readonly byteShift: number;
+  private readonly wordShift: number;
+  private readonly pageShift: number;
+  private readonly arenaShift: number;
+  private readonly arenaMask: number;
+
+  /** @param recordBytes a power of two from 4 to 4096 */
+  constructor(recordBytes: number) {
+    this.byteShift = 31 - Math.clz32(recordBytes);
+    if (recordBytes !== 2 ** this.byteShift || recordBytes < 4 || recordBytes > PAGE_SIZE) {
+      throw new RangeError(`A record takes a power of two from 4 to ${PAGE_SIZE} bytes, not ${recordBytes}`);
+    }
+    this.wordShift = this.byteShift - 2;
+    this.pageShift = 12 - this.byteShift;
+    this.arenaShift = ARENA_SHIFT - this.byteShift;
+    this.arenaMask = (1 << this.arenaShift) - 1;
+    this.allocated.add(0);
+  }
+
+  /** The memory that the table holds: its resident pages and its own bookkeeping. */
+  get sizeBytes(): number {
+    return this.residentPages * PAGE_SIZE + this.bookkeepingBytes;
+  }
+
+  get bookkeepingBytes(): number {
+    return this.allocated.sizeBytes + this.resident.sizeBytes + this.pageRecordCounts.byteLength;
+  }
+
+  /** Returns the lowest free id. The record's bytes are whatever was left there. */
+  allocate(): number {
+    const id = this.allocated.firstGap();
+    if (id > MAX_ID) throw new RangeError('The record table is full');
+    const page = id >>> this.pageShift;
+    if (!this.resident.has(page)) this.makeResident(page);
+    this.allocated.add(id);
+    this.pageRecordCounts[page]++;
+    this.arenaRecordCounts[id >>> this.arenaShift]++;
+    this.count++;
+    return id;
+  }
+
+  /** Like `allocate`, with every word set to zero. */
+  allocateZeroed(): number {
+    const id = this.allocate();
+    const words = this.words(id);
+    for (let index = this.wordIndex(id), end = index + (1 << this.wordShift); index < end; index++) words[index] = 0;
+    return id;
+  }
+
+  free(id: number): void {
+    if (!this.has(id)) throw new Error(`Record ${id} is not allocated`);
+    this.allocated.delete(id);
+    this.arenaRecordCounts[id >>> this.arenaShift]--;
+    this.count--;
+    const page = id >>> this.pageShift;
+    if (--this.pageRecordCounts[page] === 0 && this.emptiedPages.push(page) >= MAX_EMPTIED_PAGES) this.trim();
+  }
+
+  has(id: number): boolean {
+    return id > 0 && id >>> 0 === id && this.allocated.has(id);
+  }
+
+  /** Reads one unsigned 32-bit word of a record. */
+  get(id: number, word: number): number {
+    return this.words(id)[this.wordIndex(id) + word];
+  }
+
+  set(id: number, word: number, value: number): void {
+    this.words(id)[this.wordIndex(id) + word] = value;
+  }
+
+  /** The array in which the record lies, from `wordIndex(id)` on. */
+  words(id: number): Uint32Array {
+    return this.arenaOf(id).words;
+  }
+
+  wordIndex(id: number): number {
+    return (id & this.arenaMask) << this.wordShift;
+  }
+
+  /** The array in which the record lies, from `byteIndex(id)` on. */
+  bytes(id: number): Uint8Array {
+    return this.arenaOf(id).bytes;
+  }
+
+  byteIndex(id: number): number {
+    return (id & this.arenaMask) << this.byteShift;
+  }
+
+  view(id: number, offset: number, length: number): Uint8Array {
+    const arena = this.arenaOf(id);
+    return new Uint8Array(arena.buffer, arena.start + this.byteIndex(id) + offset, length);
+  }
+
+  /** Gives every empty page back to the system now. */
+  trim(): void {
+    const pages = Uint32Array.from(new Set(this.emptiedPages.splice(0)))
+      .filter((page) => this.pageRecordCounts[page] === 0 && this.resident.has(page))
+      .sort();
+    for (let first = 0, end = 1; first < pages.length; first = end++) {
+      while (pages[end] === pages[end - 1] + 1 && pages[end] % PAGES_PER_ARENA !== 0) end++;
+      this.release(pages[first], end - first);
+    }
+  }
+
+  private arenaOf(id: number): Arena {
+    return this.arenas[id >>> this.arenaShift] as Arena;
+  }
+
+  private makeResident(page: number): void {
+    const arenaIndex = Math.floor(page / PAGES_PER_ARENA);
+    this.arenas[arenaIndex] ??= new Arena();
+    this.arenaRecordCounts[arenaIndex] ??= 0;
+    this.pageRecordCounts = grown(this.pageRecordCounts, page + 1);
+    this.resident.add(page);
+    this.residentPages++;
+  }
+
+  private release(firstPage: number, pageCount: number): void {
+    const arenaIndex = Math.floor(firstPage / PAGES_PER_ARENA);
+    if (this.arenas[arenaIndex]?.release((firstPage % PAGES_PER_ARENA) * PAGE_SIZE, pageCount * PAGE_SIZE)) {
+      this.forget(firstPage, pageCount);
+    } else if (this.arenas[arenaIndex] && this.arenaRecordCounts[arenaIndex] === 0) {
+      // Without madvise, memory goes back a whole arena at a time, through the garbage collector.
+      this.arenas[arenaIndex] = undefined;
+      this.forget(arenaIndex * PAGES_PER_ARENA, PAGES_PER_ARENA);
+    }
+  }
+
+  private forget(firstPage: number, pageCount: number): void {
+    for (let page = firstPage; page < firstPage + pageCount; page++) {
+      if (!this.resident.has(page)) continue;
+      this.resident.delete(page);
+      this.residentPages--;
+    }
+  }
+}

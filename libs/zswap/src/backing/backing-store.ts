@@ -1,0 +1,81 @@
+/** One page on its way out. */
+export interface BackingRecord {
+  readonly slot: number;
+  /** 1 to 4096 opaque bytes; the page itself for a store that keeps pages in place. Unchanged until the write ends. */
+  readonly data: Uint8Array;
+}
+
+/** Where a record lies. */
+export interface Placement {
+  readonly slot: number;
+  /** A whole number below 2^48 that only the store understands. */
+  readonly location: number;
+  readonly length: number;
+}
+
+/** What a store may ask of the device that it serves. */
+export interface PlacementIndex {
+  /** The length of the slot's record if the slot's page lies at `location`, and otherwise 0. */
+  lengthAt(slot: number, location: number): number;
+  /**
+   * Points the slot at a new copy of its record, if `lengthAt(slot, from)` still holds, and tells whether it did.
+   * The device releases neither copy: the store does that itself.
+   */
+  move(slot: number, from: number, to: number): boolean;
+}
+
+/** What a store needs to recognise its own records after a restart. Plain JSON data. */
+export type BackingMemento = Readonly<Record<string, string | number>>;
+
+/**
+ * A tier below RAM, for one device. The device keeps every location and checksum, so a store need not notice damage.
+ * Failures are errors whose message names the file or server; `code` is `ENOSPC` when the store is full.
+ */
+export interface BackingStore {
+  readonly type: string;
+  /** The room that the store takes on its medium. */
+  readonly usedBytes: number;
+  /** The RAM that the store holds for its bookkeeping. */
+  readonly metadataBytes: number;
+
+  /**
+   * Takes the medium for this device alone. With a memento, the old records stay and `adopt` follows for each live one;
+   * it fails, changing nothing, if the medium is not the one that the memento describes. Without, they are forgotten.
+   */
+  open(index: PlacementIndex, memento?: BackingMemento): Promise<void>;
+  /** Declares a record from before the restart live. All such calls come before the first write or release. */
+  adopt(placement: Placement): void;
+  /**
+   * Stores all the records and returns their locations, or fails and holds none of them. Calls may overlap. The caller
+   * enters each location in its index, or releases it, before the event loop's next turn.
+   */
+  write(records: readonly BackingRecord[]): Promise<number[]>;
+  /** Returns the records in the order asked for. Releasing or moving one meanwhile does not disturb the read. */
+  read(placements: readonly Placement[]): Promise<Uint8Array[]>;
+  /** Frees a record. It never fails and never waits. */
+  release(placement: Placement): void;
+  /** Fails if the medium cannot be reached. Cheap enough to call every few seconds. */
+  probe(): Promise<void>;
+  /** Makes all completed writes durable and stops moving records, so that locations can be saved. */
+  seal(): Promise<BackingMemento>;
+  /** Lets go of the medium. With `discard`, the records are deleted too, unless they are the user's own image. */
+  close(options: { readonly discard: boolean }): Promise<void>;
+}
+
+/**
+ * A store in which each slot has one fixed place (its location is the slot), that others can read without us. A
+ * failed write may leave those places damaged. The caller never overlaps two changes of one slot.
+ */
+export interface InPlaceStore extends BackingStore {
+  readonly inPlace: true;
+  /** The runs of slots that held data when the store was opened. Every other slot was zeros. */
+  existingRuns(): Iterable<{ readonly firstSlot: number; readonly slotCount: number }>;
+  /** Makes the slots read as zeros, and frees their room where the medium can. */
+  erase(firstSlot: number, slotCount: number): Promise<void>;
+  /** Makes all completed writes and erasures durable. */
+  sync(): Promise<void>;
+}
+
+export function isInPlace(store: BackingStore): store is InPlaceStore {
+  return 'inPlace' in store;
+}
