@@ -44,6 +44,11 @@ export class PageAllocator {
     return this.table.has(page);
   }
 
+  /** Whether `next` follows `page` in memory, so that one `view` or `write` may run from the one into the other. */
+  adjoins(page: number, next: number): boolean {
+    return next === page + 1 && this.table.byteIndex(next) !== 0;
+  }
+
   /** A new view of `length` bytes, from `offset` in the page. */
   view(page: number, offset = 0, length = PAGE_SIZE - offset): Uint8Array {
     return this.table.view(page, offset, length);

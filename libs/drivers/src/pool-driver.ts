@@ -1,0 +1,45 @@
+import type { MallocError, PageAllocator, ZpoolDriver } from '#zpool';
+import type { Options } from './options.js';
+
+/** A pool that carries the trait's functions as its own methods. */
+export interface Pool<Handle> {
+  readonly totalPages: number;
+  readonly metadataBytes: number;
+  malloc(size: number): Handle | MallocError;
+  free(handle: Handle): void;
+  read(handle: Handle): Uint8Array;
+  write(handle: Handle, data: Uint8Array): void;
+  footprint(size: number): number;
+  stats(): Record<string, unknown>;
+  check(): void;
+  destroy(): void;
+}
+
+/** A driver that is sure to have the named optional members, and those that every built-in driver has. */
+export type DriverWith<P, Handle extends number, Member extends keyof ZpoolDriver<P, Handle> = never> = ZpoolDriver<
+  P,
+  Handle
+> &
+  Required<Pick<ZpoolDriver<P, Handle>, Member | 'footprint' | 'metadataBytes' | 'stats' | 'check'>>;
+
+/** The driver whose functions call the methods of the pools that `create` makes. */
+export function poolDriver<P extends Pool<Handle>, Handle extends number>(
+  type: string,
+  create: (pages: PageAllocator, options: Options) => P,
+): DriverWith<P, Handle> {
+  return {
+    type,
+    create: (_name, pages, options) => create(pages, options),
+    destroy: (pool) => pool.destroy(),
+    malloc: (pool, size) => pool.malloc(size),
+    free: (pool, handle) => pool.free(handle),
+    readBegin: (pool, handle) => pool.read(handle),
+    readEnd: () => undefined,
+    write: (pool, handle, data) => pool.write(handle, data),
+    totalPages: (pool) => pool.totalPages,
+    footprint: (pool, size) => pool.footprint(size),
+    metadataBytes: (pool) => pool.metadataBytes,
+    stats: (pool) => pool.stats(),
+    check: (pool) => pool.check(),
+  };
+}

@@ -1,0 +1,26 @@
+// | ... page ... [ head |        | tail ] ... next page ... |
+//
+// An object of up to a page that runs over the edge of one page into another, which may lie anywhere.
+import { PAGE_SIZE, type PageAllocator } from '#zpool';
+
+export class StraddlingObjects {
+  private readonly assembled = new Uint8Array(PAGE_SIZE);
+
+  constructor(private readonly pages: PageAllocator) {}
+
+  /** At least `length` bytes, valid until the next read. */
+  read(page: number, nextPage: number, offset: number, length: number): Uint8Array {
+    if (this.pages.adjoins(page, nextPage)) return this.pages.view(page, offset, length);
+    const headBytes = PAGE_SIZE - offset;
+    this.assembled.set(this.pages.view(page, offset, headBytes));
+    this.assembled.set(this.pages.view(nextPage, 0, length - headBytes), headBytes);
+    return this.assembled;
+  }
+
+  write(page: number, nextPage: number, offset: number, data: Uint8Array): void {
+    if (this.pages.adjoins(page, nextPage)) return this.pages.write(page, offset, data);
+    const headBytes = PAGE_SIZE - offset;
+    this.pages.write(page, offset, new Uint8Array(data.buffer, data.byteOffset, headBytes));
+    this.pages.write(nextPage, 0, new Uint8Array(data.buffer, data.byteOffset + headBytes, data.length - headBytes));
+  }
+}

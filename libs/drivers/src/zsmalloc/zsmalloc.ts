@@ -1,0 +1,226 @@
+// handle     an index into the table of locations, so that objects can move
+// location   | zspage 26 | slot modulo 63 |     or, for a huge object,     | page 26 | 63 |
+//
+// Six bits for the slot leave enough for 256 GiB in a 32-bit location. Only zspages of small objects have more than 63
+// slots; there the tags of up to five candidates tell which one is meant.
+import { Bitmap, RecordTable } from '#system';
+import { PAGE_SIZE, type BrandedHandle, type MallocError, type PageAllocator } from '#zpool';
+import { assertFits, invariant, notLive, sizeError } from '../guards.js';
+import { readOptions } from '../options.js';
+import { poolDriver, type DriverWith, type Pool } from '../pool-driver.js';
+import { forEachRecord, tryAllocate } from '../records.js';
+import { classIndexOf, createSizeClasses, HEADER_BYTES, type SizeClass } from './size-classes.js';
+import { Zspages } from './zspages.js';
+
+export type ZsmallocHandle = BrandedHandle<'zsmalloc'>;
+
+const DEFAULT_CHAIN_LENGTH = 8;
+const SLOT_BITS = 6;
+const SLOT_MASK = 63;
+const SLOT_MODULUS = 63;
+const HUGE = 63;
+/** Zspages are numbered densely and hold a page each at least, so this bounds their numbers too. */
+const MAX_PAGES = 2 ** (32 - SLOT_BITS) - 1;
+
+class ZsmallocPool implements Pool<ZsmallocHandle> {
+  totalPages = 0;
+
+  private readonly locations = new RecordTable(4);
+  private readonly classes: readonly SizeClass[];
+  /** Largest first, without aliases. */
+  private readonly distinctClasses: readonly SizeClass[];
+  private readonly hugeClass: SizeClass;
+  private readonly zspages: Zspages;
+
+  constructor(
+    private readonly pages: PageAllocator,
+    chainLength: number,
+  ) {
+    this.classes = createSizeClasses(chainLength);
+    this.distinctClasses = [...new Set(this.classes)].reverse();
+    this.hugeClass = this.distinctClasses[0];
+    this.zspages = new Zspages(pages, this.classes);
+  }
+
+  get metadataBytes(): number {
+    return this.locations.sizeBytes + this.zspages.metadataBytes;
+  }
+
+  get freeablePages(): number {
+    return this.distinctClasses.reduce((sum, sizeClass) => sum + sizeClass.freeablePages, 0);
+  }
+
+  malloc(size: number): ZsmallocHandle | MallocError {
+    const error = sizeError(size, PAGE_SIZE);
+    if (error) return error;
+    const handle = tryAllocate(this.locations);
+    if (handle === 0) return 'ENOMEM';
+
+    const sizeClass = this.classes[classIndexOf(size)];
+    const home = sizeClass.fullestZspage() || this.grow(sizeClass);
+    if (home === 0) {
+      this.locations.free(handle);
+      return 'ENOMEM';
+    }
+    if (sizeClass.isHuge) this.locations.set(handle, 0, (home << SLOT_BITS) | HUGE);
+    else this.place(handle, home, sizeClass);
+    sizeClass.objectsUsed++;
+    return handle as ZsmallocHandle;
+  }
+
+  free(handle: number): void {
+    const location = this.locate(handle);
+    const home = location >>> SLOT_BITS;
+    const sizeClass = this.classAt(location);
+    if (sizeClass.isHuge || this.zspages.freeSlot(home, sizeClass, this.slotOf(handle, location, sizeClass)) === 0) {
+      this.shrink(home, sizeClass);
+    }
+    sizeClass.objectsUsed--;
+    this.locations.free(handle);
+  }
+
+  read(handle: number): Uint8Array {
+    const location = this.locate(handle);
+    const sizeClass = this.classAt(location);
+    if (sizeClass.isHuge) return this.pages.view(location >>> SLOT_BITS);
+    return this.zspages.read(location >>> SLOT_BITS, sizeClass, this.slotOf(handle, location, sizeClass));
+  }
+
+  write(handle: number, data: Uint8Array): void {
+    const location = this.locate(handle);
+    const sizeClass = this.classAt(location);
+    if (sizeClass.isHuge) {
+      assertFits(data, PAGE_SIZE);
+      this.pages.write(location >>> SLOT_BITS, 0, data);
+    } else {
+      this.zspages.write(location >>> SLOT_BITS, sizeClass, this.slotOf(handle, location, sizeClass), data);
+    }
+  }
+
+  footprint(size: number): number {
+    return this.classes[classIndexOf(size)].size;
+  }
+
+  compact(maxPages: number): number {
+    const pagesBefore = this.totalPages;
+    for (const sizeClass of this.distinctClasses) {
+      while (sizeClass.freeablePages > 0) {
+        if (pagesBefore - this.totalPages >= maxPages) return pagesBefore - this.totalPages;
+        this.evacuate(sizeClass.emptiestZspage(), sizeClass);
+      }
+    }
+    this.trim();
+    return pagesBefore - this.totalPages;
+  }
+
+  stats(): Record<string, unknown> {
+    const inUse = this.distinctClasses.filter((sizeClass) => sizeClass.zspageCount > 0);
+    return { classes: inUse.reverse().map((sizeClass) => sizeClass.report()) };
+  }
+
+  check(): void {
+    const seen = new Bitmap();
+    let pageCount = 0;
+    const visitPage = (page: number): void => {
+      invariant(this.pages.isAllocated(page) && !seen.has(page), 'a page is not allocated, or is used twice');
+      seen.add(page);
+      pageCount++;
+    };
+    this.zspages.check(visitPage);
+    forEachRecord(this.locations, (handle) => {
+      const location = this.locate(handle);
+      const sizeClass = this.classAt(location);
+      if (sizeClass.isHuge) return visitPage(location >>> SLOT_BITS);
+      const tag = this.zspages.tag(location >>> SLOT_BITS, sizeClass, this.slotOf(handle, location, sizeClass));
+      invariant(tag === handle, 'a slot does not name its handle');
+    });
+    const objectCount = this.distinctClasses.reduce((sum, sizeClass) => sum + sizeClass.objectsUsed, 0);
+    invariant(objectCount === this.locations.count, 'objects and handles differ in number');
+    invariant(pageCount === this.totalPages, 'pages are miscounted');
+  }
+
+  destroy(): void {
+    forEachRecord(this.locations, (handle) => this.free(handle));
+    this.trim();
+  }
+
+  private locate(handle: number): number {
+    if (!this.locations.has(handle)) throw notLive(handle);
+    // As a signed number it is never boxed on the heap.
+    return this.locations.get(handle, 0) | 0;
+  }
+
+  private classAt(location: number): SizeClass {
+    return (location & SLOT_MASK) === HUGE ? this.hugeClass : this.zspages.classOf(location >>> SLOT_BITS);
+  }
+
+  private slotOf(handle: number, location: number, sizeClass: SizeClass): number {
+    let slot = location & SLOT_MASK;
+    while (
+      slot + SLOT_MODULUS < sizeClass.objectsPerZspage &&
+      this.zspages.tag(location >>> SLOT_BITS, sizeClass, slot) !== handle
+    ) {
+      slot += SLOT_MODULUS;
+    }
+    return slot;
+  }
+
+  private place(handle: number, zspage: number, sizeClass: SizeClass): number {
+    const slot = this.zspages.takeSlot(zspage, sizeClass, handle);
+    this.locations.set(handle, 0, (zspage << SLOT_BITS) | (slot % SLOT_MODULUS));
+    return slot;
+  }
+
+  /** Returns a new zspage, or the page for a huge object, or 0. */
+  private grow(sizeClass: SizeClass): number {
+    if (this.totalPages + sizeClass.pagesPerZspage > MAX_PAGES) return 0;
+    const home = sizeClass.isHuge ? this.allocateHugePage() : this.zspages.create(sizeClass);
+    if (home === 0) return 0;
+    sizeClass.zspageCount++;
+    this.totalPages += sizeClass.pagesPerZspage;
+    return home;
+  }
+
+  private allocateHugePage(): number {
+    const page = this.pages.allocate() ?? 0;
+    if (page <= MAX_PAGES) return page;
+    this.pages.free(page);
+    return 0;
+  }
+
+  private shrink(home: number, sizeClass: SizeClass): void {
+    if (sizeClass.isHuge) this.pages.free(home);
+    else this.zspages.release(home, sizeClass);
+    sizeClass.zspageCount--;
+    this.totalPages -= sizeClass.pagesPerZspage;
+  }
+
+  /** A class with freeable pages has a whole zspage's worth of free slots, so the others have room for all of these. */
+  private evacuate(source: number, sizeClass: SizeClass): void {
+    this.zspages.isolate(source, sizeClass);
+    for (let slot = 0; slot < sizeClass.objectsPerZspage; slot++) {
+      const handle = this.zspages.tag(source, sizeClass, slot);
+      if (handle < 0) continue;
+      const payload = this.zspages.read(source, sizeClass, slot).subarray(0, sizeClass.size - HEADER_BYTES);
+      const target = sizeClass.fullestZspage();
+      this.zspages.write(target, sizeClass, this.place(handle, target, sizeClass), payload);
+    }
+    this.shrink(source, sizeClass);
+  }
+
+  private trim(): void {
+    this.locations.trim();
+    this.zspages.trim();
+    this.pages.trim();
+  }
+}
+
+/** Size classes over chains of pages, with objects across page edges and compaction behind stable handles. */
+export const zsmalloc: DriverWith<ZsmallocPool, ZsmallocHandle, 'compact' | 'freeablePages'> = {
+  ...poolDriver<ZsmallocPool, ZsmallocHandle>('zsmalloc', (pages, options) => {
+    const { chainLength } = readOptions('zsmalloc', options, { chainLength: { least: 4, most: 16 } });
+    return new ZsmallocPool(pages, chainLength ?? DEFAULT_CHAIN_LENGTH);
+  }),
+  freeablePages: (pool) => pool.freeablePages,
+  compact: (pool, maxPages) => pool.compact(maxPages),
+};
