@@ -8,13 +8,13 @@ export class StraddlingObjects {
 
   constructor(private readonly pages: PageAllocator) {}
 
-  /** At least `length` bytes, valid until the next read. */
+  /** The object's bytes, in place or as a copy that is valid until the next read. */
   read(page: number, nextPage: number, offset: number, length: number): Uint8Array {
     if (this.pages.adjoins(page, nextPage)) return this.pages.view(page, offset, length);
     const headBytes = PAGE_SIZE - offset;
     this.assembled.set(this.pages.view(page, offset, headBytes));
     this.assembled.set(this.pages.view(nextPage, 0, length - headBytes), headBytes);
-    return this.assembled;
+    return new Uint8Array(this.assembled.buffer, 0, length);
   }
 
   write(page: number, nextPage: number, offset: number, data: Uint8Array): void {

@@ -9,7 +9,7 @@ import { assertFits, invariant, notLive, sizeError } from '../guards.js';
 import { readOptions } from '../options.js';
 import { poolDriver, type DriverWith, type Pool } from '../pool-driver.js';
 import { forEachRecord, tryAllocate } from '../records.js';
-import { classIndexOf, createSizeClasses, HEADER_BYTES, type SizeClass } from './size-classes.js';
+import { classIndexOf, createSizeClasses, type SizeClass } from './size-classes.js';
 import { Zspages } from './zspages.js';
 
 export type ZsmallocHandle = BrandedHandle<'zsmalloc'>;
@@ -201,7 +201,7 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
     for (let slot = 0; slot < sizeClass.objectsPerZspage; slot++) {
       const handle = this.zspages.tag(source, sizeClass, slot);
       if (handle < 0) continue;
-      const payload = this.zspages.read(source, sizeClass, slot).subarray(0, sizeClass.size - HEADER_BYTES);
+      const payload = this.zspages.read(source, sizeClass, slot);
       const target = sizeClass.fullestZspage();
       this.zspages.write(target, sizeClass, this.place(handle, target, sizeClass), payload);
     }

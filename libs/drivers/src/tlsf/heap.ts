@@ -1,0 +1,159 @@
+// region       | block | block | ... | end mark |
+// used block   | seal 19, words 11, previous is free 1, 0 | payload ... |
+// free block   | words 30,          0,                  1 | links | ... | words |
+// end mark     a used block of no words
+//
+// A block's length counts its header. No two free blocks are neighbours. The last word of a free block lets the next
+// one find its start. The seal is a hash of the header's address: it tells a live header from bytes that a stale
+// handle happens to point at.
+import { PAGE_SIZE } from '#zpool';
+import { FreeLists, LINK_WORDS, PAGE_WORDS, WORD_BYTES } from '../free-lists.js';
+import { invariant, notLive } from '../guards.js';
+import type { Regions } from './regions.js';
+
+const FREE = 1;
+const PREVIOUS_FREE = 2;
+const SEAL_SHIFT = 13;
+const SMALLEST_WORDS = 1 + LINK_WORDS + 1;
+const SECOND_LEVEL_BITS = 5;
+
+const wordsIn = (header: number): number => (header & FREE ? header : header & ((1 << SEAL_SHIFT) - 1)) >>> 2;
+const sealOf = (block: number): number => (Math.imul(block, 0x9e3779b1) >>> SEAL_SHIFT) | 1;
+/** The width of the lists around `words`, as a power of two: each doubling of the size has 32 lists. */
+const stepShiftOf = (words: number): number => Math.max(31 - Math.clz32(words) - SECOND_LEVEL_BITS, 0);
+const listOf = (words: number): number => (stepShiftOf(words) << SECOND_LEVEL_BITS) + (words >>> stepShiftOf(words));
+
+export const blockWordsFor = (size: number): number => Math.max(1 + Math.ceil(size / WORD_BYTES), SMALLEST_WORDS);
+
+/** The blocks inside the regions: two-level segregated fit, with splitting and immediate merging. */
+export class Heap {
+  usedWords = 0;
+  objectCount = 0;
+
+  private readonly lists: FreeLists;
+
+  constructor(private readonly regions: Regions) {
+    this.lists = new FreeLists(regions);
+  }
+
+  get metadataBytes(): number {
+    return this.lists.sizeBytes;
+  }
+
+  /** Makes a new region one free block, and returns that. */
+  adopt(region: number): number {
+    const block = this.regions.startOf(region);
+    const words = this.regions.pagesIn(region) * PAGE_WORDS - 1;
+    this.regions.set(block + words, 0);
+    this.markFree(block, words);
+    return block;
+  }
+
+  /** A free block of `words` or more, or 0. It rounds up to a list whose every block fits, so none is searched. */
+  find(words: number): number {
+    return this.lists.find(listOf(words + (1 << stepShiftOf(words)) - 1));
+  }
+
+  /** Turns the start of a free block into a used block of `words`, or a little more. */
+  take(block: number, words: number): void {
+    const freeWords = this.unlist(block);
+    if (freeWords - words >= SMALLEST_WORDS) {
+      this.markFree(block + words, freeWords - words);
+    } else {
+      words = freeWords;
+      this.regions.set(block + words, this.regions.get(block + words) & ~PREVIOUS_FREE);
+    }
+    this.regions.set(block, (sealOf(block) << SEAL_SHIFT) | (words << 2));
+    this.usedWords += words;
+    this.objectCount++;
+  }
+
+  /** Returns the free block that this one has become part of. */
+  free(block: number): number {
+    const header = this.liveHeader(block);
+    let words = wordsIn(header);
+    this.usedWords -= words;
+    this.objectCount--;
+    // Left inside a merged block, the seal would vouch for a second free.
+    this.regions.set(block, 0);
+
+    if (this.regions.get(block + words) & FREE) words += this.unlist(block + words);
+    if (header & PREVIOUS_FREE) {
+      block -= this.regions.get(block - 1);
+      words += this.unlist(block);
+    }
+    this.markFree(block, words);
+    return block;
+  }
+
+  /** Takes a free block off its list, and returns its length. */
+  unlist(block: number): number {
+    const words = wordsIn(this.regions.get(block));
+    this.lists.remove(listOf(words), block);
+    return words;
+  }
+
+  fillsRegion(freeBlock: number): boolean {
+    if (freeBlock !== this.regions.startOf(this.regions.regionOf(freeBlock))) return false;
+    return wordsIn(this.regions.get(freeBlock + wordsIn(this.regions.get(freeBlock)))) === 0;
+  }
+
+  /** How many bytes the used block offers. */
+  capacityOf(block: number): number {
+    return Math.min((wordsIn(this.liveHeader(block)) - 1) * WORD_BYTES, PAGE_SIZE);
+  }
+
+  clear(): void {
+    this.lists.clear();
+    this.usedWords = this.objectCount = 0;
+  }
+
+  /** Visits every block in address order, and throws at the first one that is damaged. */
+  walk(visit: (block: number, words: number, isFree: boolean) => void): void {
+    this.regions.forEach((region) => {
+      let block = this.regions.startOf(region);
+      const end = block + this.regions.pagesIn(region) * PAGE_WORDS - 1;
+      let previousFlag = 0;
+      while (block < end) {
+        const header = this.regions.get(block);
+        const words = wordsIn(header);
+        const isFree = (header & FREE) !== 0;
+        invariant(words >= SMALLEST_WORDS && block + words <= end, 'a block has an impossible length');
+        invariant((header & PREVIOUS_FREE) === previousFlag, 'a header is wrong about the block before it');
+        if (isFree)
+          invariant(!previousFlag && this.regions.get(block + words - 1) === words, 'a free block is damaged');
+        else invariant(header >>> SEAL_SHIFT === sealOf(block), 'a seal is broken');
+        visit(block, words, isFree);
+        previousFlag = isFree ? PREVIOUS_FREE : 0;
+        block += words;
+      }
+      invariant(this.regions.get(end) === previousFlag, 'an end mark is damaged');
+    });
+  }
+
+  check(): void {
+    const listed = new Map<number, number>();
+    let usedWords = 0;
+    let blockCount = 0;
+    this.walk((block, words, isFree) => {
+      blockCount++;
+      if (isFree) listed.set(block, listOf(words));
+      else usedWords += words;
+    });
+    invariant(blockCount - listed.size === this.objectCount && usedWords === this.usedWords, 'objects are miscounted');
+    this.lists.check(listed.size, (block) => listed.get(block));
+  }
+
+  private liveHeader(block: number): number {
+    const header = this.regions.contains(block) ? this.regions.get(block) | 0 : FREE;
+    if (header & FREE || header >>> SEAL_SHIFT !== sealOf(block)) throw notLive(block);
+    return header;
+  }
+
+  private markFree(block: number, words: number): void {
+    this.regions.set(block, (words << 2) | FREE);
+    this.regions.set(block + words - 1, words);
+    this.regions.set(block + words, this.regions.get(block + words) | PREVIOUS_FREE);
+    this.lists.insert(listOf(words), block);
+  }
+}
