@@ -3,7 +3,7 @@ import type { AnyDriver } from './driver.js';
 const REQUIRED = ['create', 'destroy', 'malloc', 'free', 'readBegin', 'readEnd', 'write', 'totalPages'];
 const OPTIONAL = ['sparePages', 'footprint', 'metadataBytes', 'freeablePages', 'compact', 'stats', 'check'];
 
-function assertDriver(candidate: unknown): asserts candidate is AnyDriver {
+export function assertDriver(candidate: unknown): asserts candidate is AnyDriver {
   if (typeof candidate !== 'object' || candidate === null) {
     throw new TypeError(`A driver must be an object, not ${candidate === null ? 'null' : typeof candidate}`);
   }
