@@ -1,4 +1,5 @@
 export { Bitmap } from './bitmap.js';
+export { lockFile } from './file-lock.js';
 export { addressOf, callFailure, libc, loadLibrary, type NativeLibrary } from './native.js';
 export { PAGE_SIZE } from './page-size.js';
 export { SeededRandom } from './seeded-random.js';

@@ -1,0 +1,75 @@
+// A lock has two halves, and the kernel drops both when their process dies. A listening socket named after the file
+// needs no native code, so every holder takes it. flock also reaches into other network namespaces, such as containers.
+import { rm, type FileHandle } from 'node:fs/promises';
+import { connect, createServer, type Server } from 'node:net';
+import { join } from 'node:path';
+import { callFailure, libc } from './native.js';
+
+const LOCK_EX = 2;
+const LOCK_NB = 4;
+const LOCK_UN = 8;
+/** Some versions of Node.js pad an abstract name to this length and some do not; a full one is the same to all. */
+const ABSTRACT_NAME_LENGTH = 107;
+
+const flock = libc?.bind<(descriptor: number, operation: number) => number>('int flock(int, int)');
+
+/**
+ * Locks an open file or folder for this caller alone, until it unlocks or its process ends. Resolves to the function
+ * that unlocks, or to `undefined` if there is another holder, in this process or in another. `path` is for messages.
+ */
+export async function lockFile(handle: FileHandle, path: string): Promise<(() => Promise<void>) | undefined> {
+  let server: Server | undefined;
+  try {
+    const { dev, ino } = await handle.stat({ bigint: true });
+    server = await claimName(`zswapd-lock-${dev}-${ino}`);
+  } catch (cause) {
+    throw new Error(`Cannot lock ${path}: ${(cause as Error).message}`, { cause });
+  }
+  if (!server) return undefined;
+
+  let unlocked: Promise<void> | undefined;
+  const unlock = (): Promise<void> =>
+    (unlocked ??= new Promise((resolve) => {
+      if (handle.fd >= 0) flock?.(handle.fd, LOCK_UN);
+      server.close(() => resolve());
+    }));
+
+  // Any other failure means a file system without flock, where the socket has to do.
+  if (flock?.(handle.fd, LOCK_EX | LOCK_NB) === -1 && callFailure('flock').code === 'EAGAIN') {
+    await unlock();
+    return undefined;
+  }
+  return unlock;
+}
+
+async function claimName(name: string): Promise<Server | undefined> {
+  if (process.platform === 'linux') return listen(`\0${name.padEnd(ABSTRACT_NAME_LENGTH, '-')}`);
+  if (process.platform === 'win32') return listen(`\\\\.\\pipe\\${name}`);
+
+  // Not under TMPDIR, which differs between the processes that must meet here.
+  const socketPath = join('/tmp', `${name}.sock`);
+  const server = await listen(socketPath);
+  if (server || !(await isAbandoned(socketPath))) return server;
+  await rm(socketPath, { force: true });
+  return listen(socketPath);
+}
+
+function listen(path: string): Promise<Server | undefined> {
+  return new Promise((resolve, reject) => {
+    const server = createServer((socket) => socket.destroy()).unref();
+    server.on('error', (error: NodeJS.ErrnoException) =>
+      error.code === 'EADDRINUSE' ? resolve(undefined) : reject(error),
+    );
+    server.listen({ path, exclusive: true }, () => resolve(server));
+  });
+}
+
+function isAbandoned(socketPath: string): Promise<boolean> {
+  return new Promise((resolve) => {
+    const socket = connect(socketPath, () => {
+      socket.destroy();
+      resolve(false);
+    });
+    socket.on('error', ({ code }: NodeJS.ErrnoException) => resolve(code === 'ECONNREFUSED' || code === 'ENOENT'));
+  });
+}

@@ -1,0 +1,122 @@
+import type { BackingRecord } from '../backing-store.js';
+import type { LockedFile } from '../locked-file.js';
+import type { SegmentTable } from './segment-table.js';
+import type { Segment } from './segment.js';
+
+/** Each punch holds up the writes behind it, so it covers no more segments than this. */
+const MAX_PUNCHED_SEGMENTS = 32;
+
+/** The records of one append that go into one segment. */
+interface Stretch {
+  readonly segment: Segment;
+  readonly start: number;
+  readonly records: readonly BackingRecord[];
+}
+
+/**
+ * Every change to the swap file's segments. Only one runs at a time, which is what keeps a punch or a truncation from
+ * hitting a place that has been taken again.
+ */
+export class SegmentLog {
+  /** The segment that takes the next record. It stays pinned until it is finished. */
+  head: Segment | undefined;
+
+  /** Free places that could not be punched are still on the disk, so this figure then follows the length. */
+  private isDense = false;
+
+  constructor(
+    private readonly file: LockedFile,
+    private readonly table: SegmentTable,
+    /** Where the last completed write ends. */
+    public lengthBytes: number,
+  ) {}
+
+  get usedBytes(): number {
+    const { table } = this;
+    const places = this.isDense ? table.span : table.count + table.unpunched.size;
+    return Math.min(this.lengthBytes, table.startOf(places));
+  }
+
+  get headRoomBytes(): number {
+    return this.head ? this.table.segmentBytes - this.head.filledBytes : 0;
+  }
+
+  /** How many segments an append of the records would start. */
+  segmentsNeededFor(records: readonly BackingRecord[]): number {
+    return this.pack(records).length - 1;
+  }
+
+  /** Writes all the records and counts them as live, or fails and leaves the table as it was. */
+  async append(records: readonly BackingRecord[]): Promise<number[]> {
+    const [forHead, ...forNew] = this.pack(records);
+    const fresh = forNew.map((group) => stretchIn(this.table.create(), group));
+    const stretches = this.head && forHead.length > 0 ? [stretchIn(this.head, forHead), ...fresh] : fresh;
+    try {
+      for (const { start, records } of stretches) {
+        const parts = records.map(({ data }) => data);
+        await this.file.write(parts, start);
+      }
+    } catch (error) {
+      for (const { segment } of fresh) this.table.finish(segment);
+      throw error;
+    }
+    return stretches.flatMap((stretch) => this.commit(stretch));
+  }
+
+  finishHead(): void {
+    const { head } = this;
+    this.head = undefined;
+    if (head) this.table.finish(head);
+  }
+
+  /** Cuts the free places off the end of the file. */
+  async truncate(): Promise<void> {
+    this.table.dropFreeTail();
+    this.lengthBytes = Math.min(this.lengthBytes, this.table.startOf(this.table.span));
+    await this.file.setLength(this.lengthBytes);
+  }
+
+  /** Gives one run of free places back to the file system, and tells whether there was one. */
+  async punchNext(): Promise<boolean> {
+    const { unpunched, segmentBytes } = this.table;
+    const [first] = unpunched;
+    if (first === undefined) return false;
+    let count = 0;
+    while (count < MAX_PUNCHED_SEGMENTS && unpunched.delete(first + count)) count++;
+    if (!(await this.file.punchHole(this.table.startOf(first), count * segmentBytes))) this.isDense = true;
+    return true;
+  }
+
+  /** Splits records into those that fit in the head, and those of each segment after it. */
+  private pack(records: readonly BackingRecord[]): BackingRecord[][] {
+    const groups: BackingRecord[][] = [[]];
+    let roomBytes = this.headRoomBytes;
+    for (const record of records) {
+      if (record.data.length > roomBytes) {
+        groups.push([]);
+        roomBytes = this.table.segmentBytes;
+      }
+      groups[groups.length - 1].push(record);
+      roomBytes -= record.data.length;
+    }
+    return groups;
+  }
+
+  private commit({ segment, start, records }: Stretch): number[] {
+    if (segment !== this.head) this.finishHead();
+    this.head = segment;
+    let end = start;
+    const locations = records.map(({ slot, data }) => {
+      const location = end;
+      this.table.add(segment, slot, location, data.length);
+      end += data.length;
+      return location;
+    });
+    this.lengthBytes = Math.max(this.lengthBytes, end);
+    return locations;
+  }
+}
+
+function stretchIn(segment: Segment, records: readonly BackingRecord[]): Stretch {
+  return { segment, start: segment.start + segment.filledBytes, records };
+}

@@ -1,0 +1,202 @@
+import { rm } from 'node:fs/promises';
+import { PAGE_SIZE } from '#system';
+import { BestFitAllocator } from '../../extents/best-fit.js';
+import { SequentialAllocator } from '../../extents/sequential.js';
+import { BackingError } from '../backing-error.js';
+import type { BackingMemento, BackingRecord, BackingStore, Placement, PlacementIndex } from '../backing-store.js';
+import { checkRecords } from '../check-records.js';
+import { readGathered } from '../gathered-read.js';
+import { LockedFile } from '../locked-file.js';
+import type { StoreContext } from '../store-context.js';
+import { Cleaner } from './cleaner.js';
+import { format, HEADER_BYTES, MAX_SEGMENT_BYTES, MIN_SEGMENT_BYTES, readHeader, type Header } from './header.js';
+import { SegmentLog } from './segment-log.js';
+import { SegmentTable } from './segment-table.js';
+import { MAX_SLOT_COUNT } from './segment.js';
+import { WriteQueue } from './write-queue.js';
+
+const ALLOCATORS = { 'best-fit': BestFitAllocator, sequential: SequentialAllocator };
+const MIN_SIZE_BYTES = 4 * MIN_SEGMENT_BYTES;
+/** Segments get smaller until a file has this many, so that the one kept for the cleaner costs little. */
+const WANTED_SEGMENTS = 32;
+const MAX_READ_GAP_BYTES = 2 * PAGE_SIZE;
+
+export interface SwapfileOptions {
+  readonly type: 'swapfile';
+  readonly path: string;
+  /** In bytes. Without it, only the file system sets a limit. */
+  readonly maxSize?: number;
+  readonly allocator?: keyof typeof ALLOCATORS;
+}
+
+interface OpenSwapfile {
+  readonly file: LockedFile;
+  readonly header: Header;
+  readonly table: SegmentTable;
+  readonly log: SegmentLog;
+  readonly cleaner: Cleaner;
+  readonly queue: WriteQueue;
+  /** Kept, since the kernel reports lost writes only once and a second sync would seem to succeed. */
+  syncFailure?: unknown;
+  isSealed?: boolean;
+}
+
+/** Packs records into a log of segments in one file. A record's location is its offset there. */
+export class SwapfileStore implements BackingStore {
+  readonly type = 'swapfile';
+
+  private readonly maxSize: number;
+  private readonly allocator: keyof typeof ALLOCATORS;
+  private opened: OpenSwapfile | undefined;
+
+  constructor(
+    private readonly options: SwapfileOptions,
+    private readonly context: StoreContext,
+  ) {
+    this.maxSize = options.maxSize ?? Infinity;
+    this.allocator = options.allocator ?? 'best-fit';
+    if (!(this.maxSize >= MIN_SIZE_BYTES)) {
+      throw new RangeError(`The maxSize of a swap file must be at least ${MIN_SIZE_BYTES} bytes, not ${this.maxSize}`);
+    }
+    if (context.sizeBytes > MAX_SLOT_COUNT * PAGE_SIZE) {
+      throw new RangeError(`A swap file serves a device of at most ${MAX_SLOT_COUNT * PAGE_SIZE} bytes`);
+    }
+    if (!Object.hasOwn(ALLOCATORS, this.allocator)) {
+      throw new RangeError(`The allocator of a swap file is best-fit or sequential, not "${this.allocator}"`);
+    }
+  }
+
+  get usedBytes(): number {
+    return this.opened?.log.usedBytes ?? 0;
+  }
+
+  get metadataBytes(): number {
+    return this.opened ? this.opened.table.metadataBytes + this.opened.cleaner.metadataBytes : 0;
+  }
+
+  async open(index: PlacementIndex, memento?: BackingMemento): Promise<void> {
+    const file = await LockedFile.open('swap file', this.options.path, { create: !memento });
+    try {
+      if (!(await file.stat()).isFile()) throw new BackingError(`The ${file.label} is not a regular file`, 'EINVAL');
+      const header = await (memento ? recognise(file, memento) : format(file, segmentBytesFor(this.maxSize)));
+      this.opened = this.assemble(file, header, (await file.stat()).size, index);
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+  }
+
+  adopt(placement: Placement): void {
+    const { file, table } = this.state;
+    if (!table.adopt(placement)) {
+      throw new BackingError(`The ${file.label} cannot hold a record at byte ${placement.location}`, 'EINVAL');
+    }
+  }
+
+  async write(records: readonly BackingRecord[]): Promise<number[]> {
+    const { queue } = this.state;
+    checkRecords(records, this.context.sizeBytes);
+    return records.length === 0 ? [] : queue.write(records);
+  }
+
+  async read(placements: readonly Placement[]): Promise<Uint8Array[]> {
+    const { file, table } = this.state;
+    const segments = placements.map(({ slot, location }) => {
+      const segment = table.segmentAt(location);
+      if (!segment) throw new BackingError(`The ${file.label} has no record of slot ${slot} at byte ${location}`);
+      return segment;
+    });
+    const extents = placements.map(({ location, length }) => ({ start: location, length }));
+    for (const segment of segments) table.pin(segment);
+    try {
+      return await readGathered(file, extents, MAX_READ_GAP_BYTES);
+    } finally {
+      for (const segment of segments) table.unpin(segment);
+    }
+  }
+
+  release({ location, length }: Placement): void {
+    // After the seal, the saved state may still point at the record.
+    if (!this.opened || this.opened.isSealed) return;
+    this.opened.table.release(location, length);
+    this.opened.queue.noteRelease();
+  }
+
+  async probe(): Promise<void> {
+    const { file, log } = this.state;
+    await file.checkStillLinked();
+    // The file may rightly grow or shrink while it is being examined.
+    const lengthBefore = log.lengthBytes;
+    const { size } = await file.stat();
+    if (size < Math.min(lengthBefore, log.lengthBytes)) {
+      throw new BackingError(`The ${file.label} has been truncated to ${size} bytes`);
+    }
+  }
+
+  async seal(): Promise<BackingMemento> {
+    const { state } = this;
+    state.isSealed = true;
+    await state.queue.settle();
+    const { lengthBytes } = state.log;
+    await state.file.sync().catch((error: unknown) => (state.syncFailure ??= error));
+    if (state.syncFailure) throw state.syncFailure;
+    await this.probe();
+    return { type: this.type, id: state.header.id, lengthBytes };
+  }
+
+  async close({ discard }: { readonly discard: boolean }): Promise<void> {
+    if (!this.opened) return;
+    const { file, queue } = this.opened;
+    this.opened = undefined;
+    try {
+      await queue.settle();
+      if (discard) await remove(file);
+    } finally {
+      await file.close();
+    }
+  }
+
+  private get state(): OpenSwapfile {
+    if (!this.opened) throw new BackingError(`The swap file ${this.options.path} is not open`, 'EBADF');
+    return this.opened;
+  }
+
+  private assemble(file: LockedFile, header: Header, lengthBytes: number, index: PlacementIndex): OpenSwapfile {
+    const table = new SegmentTable(header.segmentBytes, new ALLOCATORS[this.allocator](0), lengthBytes);
+    const log = new SegmentLog(file, table, lengthBytes);
+    // A file keeps its segment size over a restart, and could take no write at all with fewer than two.
+    const maxSegments = Math.max(2, Math.floor((this.maxSize - HEADER_BYTES) / header.segmentBytes));
+    const warn = (message: string): void => this.context.warn(message);
+    const cleaner = new Cleaner({ file, table, log, index, maxSegments, warn });
+    const fullMessage = `The ${file.label} is full: its maxSize is ${this.maxSize} bytes`;
+    const queue = new WriteQueue(log, cleaner, () => new BackingError(fullMessage, 'ENOSPC'));
+    return { file, header, table, log, cleaner, queue };
+  }
+}
+
+function segmentBytesFor(maxSize: number): number {
+  let segmentBytes = MAX_SEGMENT_BYTES;
+  while (segmentBytes > MIN_SEGMENT_BYTES && segmentBytes * WANTED_SEGMENTS > maxSize) segmentBytes /= 2;
+  return segmentBytes;
+}
+
+async function recognise(file: LockedFile, memento: BackingMemento): Promise<Header> {
+  const header = await readHeader(file);
+  if (header.id !== memento.id) {
+    throw new BackingError(`The ${file.label} is not the one that the saved state describes`, 'ESTALE');
+  }
+  const { size } = await file.stat();
+  if (size < Number(memento.lengthBytes)) {
+    throw new BackingError(`The ${file.label} has been truncated from ${memento.lengthBytes} to ${size} bytes`);
+  }
+  return header;
+}
+
+async function remove(file: LockedFile): Promise<void> {
+  // The path may be only one of the file's names, or by now another file's.
+  await file.setLength(0);
+  await file.checkStillLinked().then(
+    () => rm(file.path, { force: true }),
+    () => undefined,
+  );
+}
