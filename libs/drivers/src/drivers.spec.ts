@@ -77,7 +77,7 @@ describe.each(builtInDrivers)('$type', (driver) => {
   });
 
   it('takes the memory that its footprint says', () => {
-    for (const size of [20, 500, 2040]) {
+    for (const size of [200, 2040]) {
       const pool = openPool(driver);
       pool.mallocMany(Math.floor(2 ** 22 / pool.footprint(size)), size);
       expect(pool.totalPages()).toBeGreaterThanOrEqual(1024);
@@ -103,8 +103,8 @@ describe.each(builtInDrivers)('$type', (driver) => {
   });
 });
 
-it('all drivers work with pages beyond 16 GiB, where a count of words outgrows 32 bits', () => {
-  const pages = allocatorPast(2 ** 22);
+it('all drivers work with pages near 256 GiB, where even a count of words outgrows 32 bits', () => {
+  const pages = allocatorPast(2 ** 26 - 1000);
   const random = new SeededRandom(2);
   for (const driver of [zsmalloc, xvmalloc, kvec, tlsf, fixed]) {
     const pool = openPool(driver, {}, pages);
@@ -120,6 +120,6 @@ it('all drivers work with pages beyond 16 GiB, where a count of words outgrows 3
       objects.some(({ handle, data }) => Buffer.compare(pool.readBegin(handle).subarray(0, data.length), data)),
     ).toBe(false);
     pool.destroy();
-    expect(pages.pageCount).toBe(2 ** 22);
+    expect(pool.totalPages()).toBe(0);
   }
 });

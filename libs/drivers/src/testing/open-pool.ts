@@ -9,9 +9,18 @@ export function openPool(driver, options = {}, pages = new PageAllocator()) {
   return { ...bound, pages, mallocMany };
 }
 
-/** An allocator whose next page is the one after `pageCount`. The pages before it are never touched. */
-export function allocatorPast(pageCount) {
+/** An allocator whose page numbers start after `offset`, as if that many were out already. */
+export function allocatorPast(offset) {
   const pages = new PageAllocator();
-  for (let count = 0; count < pageCount; count++) pages.allocate();
-  return pages;
+  const shifted = ['free', 'isAllocated', 'view', 'write', 'readWord', 'writeWord'].map((name) => [
+    name,
+    (page, ...rest) => pages[name](page - offset, ...rest),
+  ]);
+  return {
+    ...Object.fromEntries(shifted),
+    budgetPages: Infinity,
+    allocate: () => pages.allocate() + offset,
+    adjoins: (page, next) => pages.adjoins(page - offset, next - offset),
+    trim: () => pages.trim(),
+  };
 }
