@@ -1,5 +1,5 @@
 import { describe, expect, it } from '@jest/globals';
-import { builtInDrivers, fixed, kvec, tlsf, xvmalloc, zsmalloc } from '#drivers';
+import { builtInDrivers, fixed, kvec, tlsf, xvmalloc, zsmalloc } from './index.js';
 import { SeededRandom } from '#system';
 import { checkDriver, probeDriver } from '#zpool';
 import { allocatorPast, openPool } from './testing/open-pool.js';

@@ -1,7 +1,7 @@
 import { fileURLToPath } from 'node:url';
 import { expect, it } from '@jest/globals';
 import ts from 'typescript';
-import { builtInDrivers } from '#drivers';
+import { builtInDrivers } from './index.js';
 
 const pathOf = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 

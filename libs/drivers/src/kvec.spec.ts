@@ -1,5 +1,5 @@
 import { describe, expect, it } from '@jest/globals';
-import { kvec } from '#drivers';
+import { kvec } from './index.js';
 import { openPool } from './testing/open-pool.js';
 
 describe('kvec', () => {

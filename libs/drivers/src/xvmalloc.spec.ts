@@ -1,5 +1,5 @@
 import { describe, expect, it } from '@jest/globals';
-import { xvmalloc } from '#drivers';
+import { xvmalloc } from './index.js';
 import { openPool } from './testing/open-pool.js';
 
 describe('xvmalloc', () => {

@@ -1,6 +1,6 @@
 import { describe, expect, it } from '@jest/globals';
 import { libc } from '#system';
-import { PAGE_SIZE, PageAllocator } from '#zpool';
+import { PAGE_SIZE, PageAllocator } from './index.js';
 
 const MIB = 2 ** 20;
 const take = (pages, length) => Array.from({ length }, () => pages.allocate());

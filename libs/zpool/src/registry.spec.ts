@@ -1,5 +1,5 @@
 import { describe, expect, it } from '@jest/globals';
-import { DriverRegistry } from '#zpool';
+import { DriverRegistry } from './index.js';
 import example from '../../../examples/driver-plugin.mjs';
 
 describe('DriverRegistry', () => {

@@ -1,5 +1,5 @@
 import { describe, expect, it } from '@jest/globals';
-import { tlsf } from '#drivers';
+import { tlsf } from '../index.js';
 import { PageAllocator } from '#zpool';
 import { openPool } from '../testing/open-pool.js';
 

@@ -1,5 +1,5 @@
 import { describe, expect, it } from '@jest/globals';
-import { zsmalloc } from '#drivers';
+import { zsmalloc } from '../index.js';
 import { libc, SeededRandom } from '#system';
 import { PageAllocator } from '#zpool';
 import { openPool } from '../testing/open-pool.js';
