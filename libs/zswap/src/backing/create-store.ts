@@ -1,6 +1,7 @@
 import type { BackingStore } from './backing-store.js';
 import { ImageStore, type ImageOptions } from './image/image-store.js';
 import type { RedisOptions } from './redis/redis-options.js';
+import { RedisStore } from './redis/redis-store.js';
 import type { StoreContext } from './store-context.js';
 import { SwapfileStore, type SwapfileOptions } from './swapfile/swapfile-store.js';
 
@@ -13,6 +14,8 @@ export function createBackingStore(options: BackingOptions, context: StoreContex
       return new SwapfileStore(options, context);
     case 'image':
       return new ImageStore(options, context);
+    case 'redis':
+      return new RedisStore(options, context);
     default:
       throw new RangeError(`There is no backing store of type "${(options as { type: unknown }).type}"`);
   }

@@ -1,0 +1,121 @@
+import { isIP } from 'node:net';
+import type { ConnectionOptions } from 'node:tls';
+import type { Redis } from 'ioredis';
+import { BackingError } from '../backing-error.js';
+import { nameOf, type NodeAddress } from './redis-options.js';
+
+/** Replies that say "not now" or "not here". */
+const PASSING_REPLY =
+  /^(MOVED|ASK|TRYAGAIN|CLUSTERDOWN|LOADING|MASTERDOWN|READONLY|BUSY|UNBLOCKED) |^ERR (max number|WAIT cannot be used)/;
+const DENIAL_REPLY = /^(NOAUTH|WRONGPASS|NOPERM|DENIED) |^ERR (invalid password|AUTH)/;
+const TLS_ERROR_CODE = /CERT|TLS|SSL|SIGNATURE/;
+
+/** The code of a failure that may pass, such as a lost connection. */
+export const TRY_AGAIN = 'EAGAIN';
+
+export type Argument = string | number | Buffer;
+
+export interface ConnectionSettings {
+  readonly Client: typeof Redis;
+  readonly username?: string;
+  readonly password?: string;
+  readonly tls?: ConnectionOptions;
+  /** A server that owes an answer and says nothing for this long is taken for dead. */
+  readonly silenceMs: number;
+}
+
+/** A command's failure. It keeps nothing of ioredis's error, which carries the arguments: passwords and pages. */
+export class CommandError extends BackingError {
+  constructor(
+    readonly node: NodeAddress,
+    readonly reason: string,
+    code: string,
+  ) {
+    super(`Redis at ${nameOf(node)}: ${reason}`, code);
+  }
+}
+
+/**
+ * One pipelined socket to one server. It never reconnects and never holds commands back for later, so nothing piles up
+ * behind a dead server, and WAIT always follows the writes that it is about on the same socket.
+ */
+export class Connection {
+  private readonly client: Redis;
+  private readonly ready: Promise<void>;
+  private isEnded = false;
+  private socketError: Error | undefined;
+  private lastWait: Promise<unknown> = Promise.resolve();
+  private nextWait: Promise<number> | undefined;
+
+  constructor(
+    readonly node: NodeAddress,
+    private readonly settings: ConnectionSettings,
+    onEnd: () => void,
+  ) {
+    const { Client, username, password, tls, silenceMs } = settings;
+    this.client = new Client({
+      ...node,
+      username,
+      password,
+      tls: tls && { ...tls, servername: tls.servername ?? (isIP(node.host) ? undefined : node.host) },
+      protocol: 2,
+      lazyConnect: true,
+      retryStrategy: null,
+      enableOfflineQueue: false,
+      enableReadyCheck: false,
+      disableClientInfo: true,
+      connectTimeout: silenceMs,
+      socketTimeout: silenceMs,
+      disconnectTimeout: 0,
+    });
+    this.client.on('error', (error: Error) => (this.socketError ??= error));
+    this.client.once('end', onEnd);
+    this.ready = this.client.connect();
+    // Each call reports this failure to its own caller.
+    this.ready.catch(() => undefined);
+  }
+
+  /** Sends a command. Strings in the reply are Buffers. With `isAsking`, a node takes a key that is moving to it. */
+  async call<Reply>(name: string, values: Argument[] = [], isAsking = false): Promise<Reply> {
+    try {
+      await this.ready;
+      const asked = isAsking && this.client.asking();
+      return (await Promise.all([asked, this.client.callBuffer(name, values)]))[1] as Reply;
+    } catch (error) {
+      throw this.translate(error as Error);
+    }
+  }
+
+  /** How many replicas have all the writes answered so far. WAIT holds up the socket, so callers share one. */
+  countReplicas(wanted: number): Promise<number> {
+    if (!this.nextWait) {
+      this.nextWait = this.lastWait.then(() => {
+        this.nextWait = undefined;
+        return this.call<number>('wait', [wanted, Math.ceil(this.settings.silenceMs / 2)]);
+      });
+      this.lastWait = this.nextWait.catch(() => undefined);
+    }
+    return this.nextWait;
+  }
+
+  end(): void {
+    if (!this.isEnded) this.client.disconnect();
+    this.isEnded = true;
+  }
+
+  private translate(error: Error): CommandError {
+    const cause = error.name === 'ReplyError' ? error : (this.socketError ?? error);
+    // A server that has become a replica stays one, but its name may lead to the new master.
+    if (cause.message.startsWith('READONLY ')) this.end();
+    // A server that does not know a command quotes its arguments.
+    const reason = (cause.message || String((cause as NodeJS.ErrnoException).code)).split(', with args beginning')[0];
+    return new CommandError(this.node, reason, codeOf(cause));
+  }
+}
+
+function codeOf({ name, message, code }: NodeJS.ErrnoException): string {
+  if (name !== 'ReplyError') return TLS_ERROR_CODE.test(code ?? '') ? 'EACCES' : TRY_AGAIN;
+  if (PASSING_REPLY.test(message)) return TRY_AGAIN;
+  if (DENIAL_REPLY.test(message)) return 'EACCES';
+  return message.startsWith('OOM ') ? 'ENOSPC' : 'EIO';
+}
