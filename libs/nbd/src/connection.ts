@@ -1,0 +1,214 @@
+import type { Socket } from 'node:net';
+import type { TlsOptions } from 'node:tls';
+import { Backlog } from './backlog.js';
+import type { ExportCatalog, OpenExport } from './block-device.js';
+import { Commands } from './commands.js';
+import type { ConnectionContext, ServerContext } from './context.js';
+import { type Agreement, GREETING, Handshake, type HandshakeHost } from './handshake.js';
+import { Link, type LinkEvents } from './link.js';
+import { Account, type AccountHolder } from './memory-budget.js';
+import { OptionReader } from './option-frames.js';
+import { Outbox } from './outbox.js';
+import { ProtocolViolation } from './protocol.js';
+import { RequestReader } from './request-reader.js';
+import { TurnShare } from './scheduler.js';
+import { messageOf } from './throttled-log.js';
+
+type Phase =
+  | 'serving'
+  /** The reply to STARTTLS is on its way out. */
+  | 'awaiting-tls'
+  | 'securing'
+  /** Input is ignored; what has begun is finished and sent. */
+  | 'finishing'
+  /** The socket is gone, though calls to the device may still be pending. */
+  | 'closed'
+  | 'released';
+
+/** One client, from its greeting to the end of its last call to the device. Paces its input and closes in order. */
+export class Connection implements ConnectionContext, HandshakeHost, LinkEvents, AccountHolder {
+  readonly link: Link;
+  readonly outbox: Outbox;
+  readonly account: Account;
+  readonly share: TurnShare;
+  private readonly client: string;
+  private readonly backlog: Backlog;
+  private readonly handshake: Handshake;
+  private readonly options: OptionReader;
+  private readonly handshakeTimer: NodeJS.Timeout;
+  private transmission: { opened: OpenExport; commands: Commands; requests: RequestReader } | undefined;
+  private phase: Phase = 'serving';
+  private inputEnded = false;
+
+  constructor(
+    socket: Socket,
+    readonly server: ServerContext,
+    catalog: ExportCatalog,
+    private readonly tls: TlsOptions | undefined,
+    private readonly onReleased: () => void,
+  ) {
+    this.client = socket.remoteAddress ?? 'local';
+    this.link = new Link(socket, tls !== undefined, this);
+    this.account = new Account(server.budget, this);
+    this.outbox = new Outbox(this.link, server.pool, this.account, server.scheduler);
+    this.share = new TurnShare(server.scheduler);
+    this.backlog = new Backlog(server.pool);
+    this.handshake = new Handshake(this, catalog, tls ? 'required' : 'off');
+    this.options = new OptionReader(server.limits, this.handshake);
+    this.handshakeTimer = setTimeout(() => this.drop('its handshake took too long'), server.limits.handshakeTimeoutMs);
+    this.send(GREETING);
+    this.outbox.flush();
+  }
+
+  onBytes(bytes: Uint8Array, length: number): void {
+    const taken = this.backlog.isEmpty ? this.consume(bytes, 0, length) : 0;
+    if (taken === length) return;
+    this.backlog.keep(bytes, taken, length);
+    this.link.pause();
+  }
+
+  onEnd(): void {
+    this.inputEnded = true;
+    this.wake();
+  }
+
+  onClose(): void {
+    this.phase = 'closed';
+    clearTimeout(this.handshakeTimer);
+    this.backlog.clear();
+    this.transmission?.requests.abandon();
+    this.account.close();
+    this.wake();
+  }
+
+  send(frames: Uint8Array): void {
+    this.outbox.append(frames);
+  }
+
+  startTls(): void {
+    this.phase = 'awaiting-tls';
+    this.link.pause();
+    this.wake();
+  }
+
+  beginTransmission(agreement: Agreement): void {
+    clearTimeout(this.handshakeTimer);
+    const commands = new Commands(this, agreement);
+    this.transmission = { opened: agreement.opened, commands, requests: new RequestReader(this, commands) };
+    this.server.log('debug', 'An NBD client opened an export', { client: this.client, export: agreement.exportName });
+  }
+
+  finish(reason?: string): void {
+    if (reason) this.server.log('warn', 'Turned an NBD client away', { client: this.client, reason });
+    this.phase = 'finishing';
+    this.wake();
+  }
+
+  /** Lets the requests that have begun finish, refuses the rest, and then closes. */
+  shutDown(): void {
+    if (!this.transmission) return this.link.destroy();
+    this.transmission.requests.refusesRequests = true;
+    this.wake();
+  }
+
+  drop(reason: string): void {
+    if (this.link.isClosed) return;
+    this.link.destroy();
+    this.server.log('warn', 'Dropped an NBD client', { client: this.client, reason });
+  }
+
+  crash(error: unknown): void {
+    if (error instanceof ProtocolViolation) return this.drop(error.message);
+    this.link.destroy();
+    const fields = { client: this.client, error: messageOf(error), stack: (error as Error | undefined)?.stack };
+    this.server.log('error', 'An NBD connection failed', fields);
+  }
+
+  stalledSinceMs(): number {
+    return Math.min(this.outbox.stalledSinceMs, this.transmission?.requests.payloadSinceMs ?? Infinity);
+  }
+
+  wake(): void {
+    this.server.scheduler.defer(this.advance);
+  }
+
+  /** Works through input until it runs out, the turn's share does, or a request has to wait for room. */
+  private readonly consume = (bytes: Uint8Array, start: number, end: number): number => {
+    this.share.startWork();
+    try {
+      for (let steps = 0; start < end; steps++) {
+        if (this.phase === 'awaiting-tls') throw new ProtocolViolation('it sent plain text after STARTTLS');
+        if (this.phase !== 'serving' || this.link.isClosed) return end;
+        if (!this.mayStep(steps)) break;
+        const { transmission } = this;
+        const stop = transmission
+          ? transmission.requests.step(bytes, start, end)
+          : this.options.step(bytes, start, end);
+        if (stop === start) break;
+        start = stop;
+      }
+      return start;
+    } catch (error) {
+      this.outbox.flush();
+      this.crash(error);
+      return end;
+    } finally {
+      this.outbox.flush();
+      this.share.stopWork();
+      if (this.transmission?.requests.refusesRequests && start === end) this.wake();
+    }
+  };
+
+  private mayStep(stepsTaken: number): boolean {
+    if (this.outbox.isCongested) {
+      this.account.stopWaiting();
+      return false;
+    }
+    if (!this.share.isSpent(stepsTaken)) return true;
+    this.wake();
+    return false;
+  }
+
+  /** Takes up whatever was waiting: input, the upgrade to TLS, or the next stage of closing. */
+  private readonly advance = (): void => {
+    try {
+      if (!this.backlog.isEmpty) {
+        this.backlog.feed(this.consume);
+        if (this.backlog.isEmpty && this.phase !== 'awaiting-tls') this.link.resume();
+      }
+      if (this.phase === 'serving' && this.backlog.isEmpty && this.expectsNoMore()) this.phase = 'finishing';
+      if (this.phase === 'serving' || this.transmission?.commands.pendingCount || !this.outbox.isEmpty) return;
+      if (this.phase === 'awaiting-tls') this.upgrade();
+      else if (this.phase === 'finishing') this.link.end();
+      else if (this.phase === 'closed') this.release();
+    } catch (error) {
+      this.crash(error);
+    }
+  };
+
+  private expectsNoMore(): boolean {
+    if (this.inputEnded) return true;
+    if (!this.transmission?.requests.refusesRequests) return false;
+    return (
+      !this.transmission.requests.isMidRequest && this.transmission.commands.pendingCount === 0 && this.outbox.isEmpty
+    );
+  }
+
+  private upgrade(): void {
+    if (!this.tls || this.link.isClosed) return;
+    this.phase = 'securing';
+    this.link.startTls(this.tls, (peer) => {
+      this.handshake.secured(peer);
+      if (this.phase === 'securing') this.phase = 'serving';
+    });
+  }
+
+  private release(): void {
+    this.phase = 'released';
+    try {
+      this.transmission?.opened.close();
+    } finally {
+      this.onReleased();
+    }
+  }
+}

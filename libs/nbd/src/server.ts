@@ -1,0 +1,139 @@
+import { createServer, type Server, type Socket } from 'node:net';
+import { availableParallelism } from 'node:os';
+import { createSecureContext, type TlsOptions } from 'node:tls';
+import type { ExportCatalog } from './block-device.js';
+import { BlockPool } from './block-pool.js';
+import { Connection } from './connection.js';
+import type { ServerContext } from './context.js';
+import { type NbdLimits, withDefaults } from './limits.js';
+import { bind, type NbdAddress } from './listener.js';
+import { MemoryBudget } from './memory-budget.js';
+import { Scheduler } from './scheduler.js';
+import { emptyStats, type NbdCommandName, type NbdStats } from './stats.js';
+import { messageOf, type NbdLog, throttled } from './throttled-log.js';
+
+export interface NbdServerOptions {
+  readonly limits?: Partial<NbdLimits>;
+  /** How long to keep looking for the next request before sleeping. 0 turns it off, and so does a single core. */
+  readonly pollMicroseconds?: number;
+  readonly log?: NbdLog;
+  /** Called for a sample of the requests, with the time from taking one up to having its reply ready. */
+  readonly onLatency?: (command: NbdCommandName, seconds: number) => void;
+}
+
+/** PEM contents. With `ca`, every client must show a certificate that it has signed. */
+export interface NbdTls {
+  readonly cert: string | Buffer;
+  readonly key: string | Buffer;
+  readonly ca?: string | Buffer;
+}
+
+export interface NbdListenOptions {
+  readonly address: NbdAddress;
+  readonly catalog: ExportCatalog;
+  /** Makes TLS mandatory on this address. */
+  readonly tls?: NbdTls;
+  /** The permissions of a Unix socket; 0o600 by default. */
+  readonly socketMode?: number;
+}
+
+const DEFAULT_POLL_MICROSECONDS = 200;
+
+/** Serves block devices over NBD, on any number of addresses. */
+export class NbdServer {
+  /** Live counters. */
+  readonly stats: Readonly<NbdStats>;
+  private readonly context: ServerContext;
+  private readonly listeners = new Set<Server>();
+  private readonly connections = new Set<Connection>();
+  private closing: Promise<void> | undefined;
+  private onLastReleased: (() => void) | undefined;
+
+  constructor(options: NbdServerOptions = {}) {
+    const limits = withDefaults(options.limits);
+    const stats = emptyStats();
+    // On a single core, polling would only keep the client from sending what is polled for.
+    const pollMicroseconds = availableParallelism() > 1 ? (options.pollMicroseconds ?? DEFAULT_POLL_MICROSECONDS) : 0;
+    this.stats = stats;
+    this.context = {
+      limits,
+      stats,
+      pool: new BlockPool(),
+      budget: new MemoryBudget(limits, stats),
+      scheduler: new Scheduler(pollMicroseconds / 1000),
+      log: throttled(options.log ?? (() => undefined)),
+      onLatency: options.onLatency,
+    };
+  }
+
+  /** Starts one more listener, and resolves to its address: port 0 has then become a real one. */
+  async listen({ address, catalog, tls, socketMode = 0o600 }: NbdListenOptions): Promise<NbdAddress> {
+    const tlsOptions = tls && checkedTls(tls);
+    const listener = createServer({ allowHalfOpen: true, pauseOnConnect: true, noDelay: true });
+    listener.on('connection', (socket) => this.accept(socket, catalog, tlsOptions));
+    try {
+      this.expectOpen();
+      const bound = await bind(listener, address, socketMode);
+      this.expectOpen();
+      listener.on('error', (error) =>
+        this.context.log('error', 'Cannot accept an NBD client', { error: error.message }),
+      );
+      this.listeners.add(listener);
+      return bound;
+    } catch (error) {
+      listener.close();
+      throw error;
+    }
+  }
+
+  /** Answers what is in flight and closes every connection. After that, no call to a device is pending or to come. */
+  close(): Promise<void> {
+    return (this.closing ??= this.shutDown());
+  }
+
+  private async shutDown(): Promise<void> {
+    for (const listener of this.listeners) listener.close();
+    if (this.connections.size === 0) return;
+    const deadline = setTimeout(() => {
+      for (const connection of this.connections) connection.drop('it did not finish in time for the shutdown');
+    }, this.context.limits.shutdownTimeoutMs);
+    for (const connection of this.connections) connection.shutDown();
+    await new Promise<void>((resolve) => (this.onLastReleased = resolve));
+    clearTimeout(deadline);
+  }
+
+  private expectOpen(): void {
+    if (this.closing) throw new Error('The NBD server has been closed');
+  }
+
+  private accept(socket: Socket, catalog: ExportCatalog, tls: TlsOptions | undefined): void {
+    const { stats, limits, log } = this.context;
+    if (this.closing || this.connections.size >= limits.connections) {
+      stats.connectionsRefused++;
+      socket.destroy();
+      return log('warn', 'Refused an NBD client: too many connections', { limit: limits.connections });
+    }
+    const connection = new Connection(socket, this.context, catalog, tls, () => {
+      this.connections.delete(connection);
+      if (--stats.connectionsOpen === 0) this.onLastReleased?.();
+    });
+    this.connections.add(connection);
+    stats.connectionsAccepted++;
+    stats.connectionsOpen++;
+  }
+}
+
+/** Finds a bad certificate or key now, rather than when the first client comes. */
+function checkedTls({ cert, key, ca }: NbdTls): TlsOptions {
+  const options: TlsOptions = { cert, key, ca, minVersion: 'TLSv1.2' };
+  try {
+    // Node.js passes over an empty value, and for `ca` would then trust every public authority.
+    for (const [name, pem] of Object.entries(ca === undefined ? { cert, key } : { cert, key, ca })) {
+      if (!String(pem).includes('-----BEGIN ')) throw new Error(`${name} is not in PEM format`);
+    }
+    createSecureContext(options);
+  } catch (error) {
+    throw new Error(`Cannot use the NBD server's TLS settings: ${messageOf(error)}`, { cause: error });
+  }
+  return options;
+}
