@@ -1,0 +1,72 @@
+import { PAGE_SIZE } from '#system';
+import type { Refusal } from '../refusal.js';
+
+/** Pages moved, under Linux's names: `zswp` is RAM, and `pswp` a backing store directly. */
+export class CgroupEvents {
+  zswpin = 0;
+  zswpout = 0;
+  zswpwb = 0;
+  pswpin = 0;
+  pswpout = 0;
+  /** Folios that this cgroup's limit refused. */
+  refusals = 0;
+
+  add(other: CgroupEvents): void {
+    for (const name of Object.keys(other) as Exclude<keyof CgroupEvents, 'add'>[]) this[name] += other[name];
+  }
+}
+
+/** A tenant, or a group of tenants. */
+export class Cgroup {
+  maxBytes = Infinity;
+  writeback = true;
+  /** The compressed bytes of the whole subtree. */
+  chargedBytes = 0;
+  isRemoved = false;
+  /** This cgroup's own, with those of its removed children. */
+  readonly events = new CgroupEvents();
+
+  constructor(
+    readonly path: string,
+    readonly parent: Cgroup | undefined,
+    readonly serial: number,
+  ) {}
+
+  /** As in Linux, a limit counts in whole pages. */
+  get limitBytes(): number {
+    return Math.floor(this.maxBytes / PAGE_SIZE) * PAGE_SIZE;
+  }
+
+  get mayWriteBack(): boolean {
+    return this.writeback && (this.parent?.mayWriteBack ?? true);
+  }
+
+  /** The cgroup that now answers for this one's pages. */
+  get heir(): Cgroup {
+    return this.isRemoved && this.parent ? this.parent.heir : this;
+  }
+
+  /** The nearest cgroup, from this one upwards, that is at its limit. */
+  findFull(): Cgroup | undefined {
+    return this.chargedBytes >= this.limitBytes ? this : this.parent?.findFull();
+  }
+
+  admit(): Refusal | undefined {
+    const full = this.findFull();
+    if (!full) return undefined;
+    full.events.refusals++;
+    return {
+      reason: 'cgroup_limit',
+      message: `Cgroup ${full.path} has reached its zswapMax of ${full.maxBytes} bytes`,
+    };
+  }
+
+  charge(sizeBytes: number): void {
+    this.chargedBytes += sizeBytes;
+    this.parent?.charge(sizeBytes);
+  }
+
+  isWithin(ancestor: Cgroup): boolean {
+    return this === ancestor || (this.parent?.isWithin(ancestor) ?? false);
+  }
+}

@@ -1,0 +1,26 @@
+import type { BackingOptions } from '../backing/create-store.js';
+
+/** What can be changed while a device is in use. `Infinity` lifts a limit. */
+export interface DeviceSettings {
+  /** Who pays for pages that name no cgroup of their own. It is made if it is missing. Default: `/`. */
+  readonly cgroup?: string;
+  /** The most pool memory that the device may take. */
+  readonly memLimitBytes?: number;
+  /** How much may go to the backing store, at 4 KiB a page. Setting it refills it. Flushes of an image are free. */
+  readonly writebackBudgetBytes?: number;
+  readonly writebackBudgetDaily?: boolean;
+  /** Pages that were not used for this long are written back. */
+  readonly idleWritebackSeconds?: number;
+}
+
+export interface DeviceOptions extends DeviceSettings {
+  readonly name: string;
+  /** How much the device can hold, rounded up to a page. It costs nothing until it is used. */
+  readonly sizeBytes: number;
+  /** Where pages go when RAM is full. Without one, such stores are refused. */
+  readonly backing?: BackingOptions;
+  /** The file in which the pages are saved at `close`, and from which they come back. Without one they are dropped. */
+  readonly stateFile?: string;
+  /** What a device does when it finds that a crash has lost its pages. Default: `refuse`, until it is reset. */
+  readonly afterCrash?: 'refuse' | 'reset';
+}

@@ -1,0 +1,115 @@
+import { open, type FileHandle } from 'node:fs/promises';
+import type { BackingMemento } from '../backing/backing-store.js';
+import type { Core } from '../core.js';
+import { messageOf, ZswapError } from '../errors.js';
+import { BlockReader } from '../snapshots/block-reader.js';
+import { checkSameBacking, SnapshotLoader } from '../snapshots/snapshot-loader.js';
+import { SnapshotSaver } from '../snapshots/snapshot-saver.js';
+import type { StateFile } from '../snapshots/state-file.js';
+import { InPlaceTier } from '../tiers/in-place-tier.js';
+import { isBackingFailure } from '../tiers/tier.js';
+import type { Slots } from './slots.js';
+
+/** Opens a device from what its last run left, and puts it away again. */
+export class Lifecycle {
+  private isStoreOpen = false;
+
+  constructor(
+    private readonly core: Core,
+    private readonly slots: Slots,
+  ) {}
+
+  /** Tells whether the device is whole. If it throws, the saved pages are as they were. */
+  async open(afterCrash: 'refuse' | 'reset'): Promise<boolean> {
+    const { stateFile } = this.slots;
+    try {
+      await stateFile?.removeDraft();
+      if (stateFile?.hasSnapshot) await this.restore(stateFile);
+      else {
+        await this.openStore();
+        if (stateFile?.showsCrash && !this.survivesCrash(afterCrash)) return false;
+        await this.save();
+      }
+      return true;
+    } catch (error) {
+      await this.slots.tier?.stop();
+      if (this.isStoreOpen) await this.slots.tier?.store.close({ discard: false });
+      await this.slots.abandon();
+      throw error;
+    }
+  }
+
+  /** Makes the saved pages match the device, on which nothing else may be going on. */
+  async save(): Promise<void> {
+    await this.slots.stateFile?.save((file) => new SnapshotSaver(this.core, this.slots, file).save());
+  }
+
+  /** Leaves everything ready for the next run. A device that has lost its pages saves nothing, and so stays that way. */
+  async close(isWhole: boolean): Promise<void> {
+    const { tier, stateFile } = this.slots;
+    try {
+      await tier?.flush()?.catch((error: unknown) => {
+        if (!stateFile) throw error;
+        this.core.log('error', `${messageOf(error)}; what the image lacks is kept in ${stateFile.path}`);
+      });
+      if (isWhole) await this.save();
+    } finally {
+      await tier?.store.close({ discard: !stateFile });
+    }
+  }
+
+  /** Deletes all that the device has, except an image, which the caller has flushed. */
+  async destroy(): Promise<void> {
+    const { tier, stateFile } = this.slots;
+    await tier?.stop();
+    try {
+      await stateFile?.remove();
+      await tier?.store.close({ discard: true });
+    } finally {
+      await this.slots.abandon();
+    }
+  }
+
+  private survivesCrash(afterCrash: 'refuse' | 'reset'): boolean {
+    const crashed = `Device ${this.slots.deviceName} was not shut down cleanly`;
+    if (this.slots.tier instanceof InPlaceTier) {
+      this.core.log('warn', `${crashed}; as on a disk, its image has what was flushed and may lack later writes`);
+      return true;
+    }
+    if (afterCrash === 'reset')
+      this.core.log('warn', `${crashed} and lost its pages; it starts empty (afterCrash: reset)`);
+    return afterCrash === 'reset';
+  }
+
+  private async restore({ path }: StateFile): Promise<void> {
+    let file: FileHandle | undefined;
+    let needsStore = false;
+    try {
+      file = await open(path);
+      const reader = new BlockReader(file);
+      const header = await reader.readHeader();
+      checkSameBacking(header, this.slots);
+      needsStore = header.backing !== undefined;
+      await this.openStore(header.backing?.memento);
+      await new SnapshotLoader(this.core, this.slots, reader, header).load();
+    } catch (cause) {
+      // Giving up the saved pages would not help a store that cannot be opened at all.
+      if (isBackingFailure(cause) && !needsStore) throw cause;
+      const problem = `Cannot restore device ${this.slots.deviceName} from ${path}: ${messageOf(cause)}`;
+      const advice = 'The file is left as it was. Mend the cause, or move the file away to give up its pages';
+      throw new ZswapError('bad_state_file', `${problem}. ${advice}`, { cause });
+    } finally {
+      await file?.close();
+    }
+  }
+
+  private async openStore(memento?: BackingMemento): Promise<void> {
+    try {
+      await this.slots.tier?.open(memento);
+    } catch (cause) {
+      const message = `Cannot open the backing store of ${this.slots.deviceName}: ${messageOf(cause)}`;
+      throw new ZswapError('backing_failed', message, { cause });
+    }
+    this.isStoreOpen = true;
+  }
+}

@@ -1,0 +1,177 @@
+// One entry of 32 bytes per stored page, named by its id:
+//
+//   word 0   slot                                         shared content: how many aliases it has
+//   word 1   older neighbour on the LRU                   same-filled: the fill's low word; shared content: its weight
+//   word 2   younger neighbour on the LRU                 same-filled: the high word; shared content: aliases, XORed
+//   word 3   checksum of the page
+//   word 4   reference, bits 0..31
+//   word 5   | account 16 | reference, bits 32..47 |
+//   word 6   | flags 4 | priority 2 | pool 5 | encoding 2 | kind 3 | length 13 |
+//   word 7   time of the last access, in ticks
+//
+//   kind         reference                 length
+//   object       a pool reference          bytes stored
+//   grouped      a cold group              position in the group
+//   alias        the shared content        weight: the bytes that a copy would take
+//   backed       a backing location        bytes stored
+//
+// Shared content is an entry of kind object or grouped that is in no slot and on no LRU.
+import { RecordTable } from '#system';
+import type { Clock } from '../scheduling/clock.js';
+
+export const Kind = { empty: 0, sameFilled: 1, object: 2, grouped: 3, alias: 4, backed: 5 } as const;
+
+export const Flag = {
+  /** Read since writeback last looked at it. */
+  referenced: 1 << 25,
+  /** Marked idle, and not read since. */
+  idle: 1 << 26,
+  /** No codec gains anything on it. */
+  hopeless: 1 << 27,
+  /** A cold page that was read twice of late. */
+  warm: 1 << 28,
+} as const;
+
+export const Word = { slot: 0, older: 1, younger: 2, checksum: 3, accessTick: 7 } as const;
+
+const [REFERENCE_LOW, REFERENCE_HIGH, FORM] = [4, 5, 6];
+const FORM_MASK = (1 << 25) - 1;
+const TICK_MS = 100;
+/** Ticks start well above zero, so that pages from before a restart can keep their age. */
+const FIRST_TICK = 2 ** 28;
+
+/** Packs how an entry's content is kept. */
+export function formOf(kind: number, length = 0, encoding = 0, poolId = 0, priority = 0): number {
+  return length | (kind << 13) | (encoding << 16) | (poolId << 18) | (priority << 23);
+}
+
+export class EntryTable {
+  readonly records = new RecordTable(32);
+
+  private readonly watches: Set<number>[] = [];
+  private readonly startMs: number;
+
+  constructor(private readonly clock: Clock) {
+    this.startMs = clock.nowMs();
+  }
+
+  nowTick(): number {
+    return FIRST_TICK + Math.floor((this.clock.nowMs() - this.startMs) / TICK_MS);
+  }
+
+  create(slot: number, accountId: number, checksum: number, tick: number): number {
+    const entry = this.records.allocate();
+    const words = this.records.words(entry);
+    const at = this.records.wordIndex(entry);
+    words[at + Word.slot] = slot;
+    words[at + Word.checksum] = checksum;
+    words[at + REFERENCE_HIGH] = accountId << 16;
+    words[at + FORM] = Kind.empty;
+    words[at + Word.accessTick] = tick;
+    return entry;
+  }
+
+  free(entry: number): void {
+    this.records.free(entry);
+    for (const watch of this.watches) watch.delete(entry);
+  }
+
+  /**
+   * Ids are reused, so an id alone means nothing after an `await`. An entry that the task adds to `alive` is taken out
+   * again when it is freed; one that is still there holds the same page.
+   */
+  async watching<T>(task: (alive: Set<number>) => Promise<T>): Promise<T> {
+    const alive = new Set<number>();
+    this.watches.push(alive);
+    try {
+      return await task(alive);
+    } finally {
+      this.watches.splice(this.watches.indexOf(alive), 1);
+    }
+  }
+
+  get(entry: number, word: number): number {
+    return this.records.get(entry, word);
+  }
+
+  set(entry: number, word: number, value: number): void {
+    this.records.set(entry, word, value);
+  }
+
+  setContent(entry: number, form: number, reference: number): void {
+    const words = this.records.words(entry);
+    const at = this.records.wordIndex(entry);
+    words[at + REFERENCE_LOW] = reference;
+    words[at + REFERENCE_HIGH] = (words[at + REFERENCE_HIGH] & ~0xffff) | (reference / 2 ** 32);
+    words[at + FORM] = (words[at + FORM] & ~FORM_MASK) | form;
+  }
+
+  reference(entry: number): number {
+    return (this.get(entry, REFERENCE_HIGH) & 0xffff) * 2 ** 32 + this.get(entry, REFERENCE_LOW);
+  }
+
+  accountId(entry: number): number {
+    return this.get(entry, REFERENCE_HIGH) >>> 16;
+  }
+
+  form(entry: number): number {
+    return this.get(entry, FORM) & FORM_MASK;
+  }
+
+  length(entry: number): number {
+    return this.get(entry, FORM) & 0x1fff;
+  }
+
+  kind(entry: number): number {
+    return (this.get(entry, FORM) >>> 13) & 7;
+  }
+
+  encoding(entry: number): number {
+    return (this.get(entry, FORM) >>> 16) & 3;
+  }
+
+  poolId(entry: number): number {
+    return (this.get(entry, FORM) >>> 18) & 31;
+  }
+
+  /** 0 for a hot page, and otherwise the priority of the secondary codec that has had its turn. */
+  priority(entry: number): number {
+    return (this.get(entry, FORM) >>> 23) & 3;
+  }
+
+  /** Whether the entry stands for pool memory, which writeback could free. */
+  isInPool(entry: number): boolean {
+    const kind = this.kind(entry);
+    return kind >= Kind.object && kind <= Kind.alias;
+  }
+
+  /** The entry that holds this one's bytes. */
+  contentOf(entry: number): number {
+    return this.kind(entry) === Kind.alias ? this.reference(entry) : entry;
+  }
+
+  has(entry: number, flag: number): boolean {
+    return (this.get(entry, FORM) & flag) !== 0;
+  }
+
+  raise(entry: number, flags: number): void {
+    this.set(entry, FORM, this.get(entry, FORM) | flags);
+  }
+
+  lower(entry: number, flags: number): void {
+    this.set(entry, FORM, this.get(entry, FORM) & ~flags);
+  }
+
+  touch(entry: number, tick: number): void {
+    this.set(entry, FORM, (this.get(entry, FORM) & ~Flag.idle) | Flag.referenced);
+    this.set(entry, Word.accessTick, tick);
+  }
+
+  ageSeconds(entry: number, nowTick: number): number {
+    return ((nowTick - this.get(entry, Word.accessTick)) * TICK_MS) / 1000;
+  }
+
+  tickAtAge(ageSeconds: number): number {
+    return Math.max(0, this.nowTick() - Math.round((ageSeconds * 1000) / TICK_MS));
+  }
+}

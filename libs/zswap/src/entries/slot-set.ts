@@ -1,0 +1,58 @@
+// One bit per slot, in blocks of 32 slots. A radix tree holds the blocks that are not empty.
+import { RecordTable } from '#system';
+import { INDEX_NODE_BYTES, SlotIndex } from './slot-index.js';
+
+/** A sparse set of slots, which can be walked in order. */
+export class SlotSet {
+  size = 0;
+
+  private readonly nodes = new RecordTable(INDEX_NODE_BYTES);
+  private readonly blocks: SlotIndex;
+
+  constructor(slotCount: number) {
+    this.blocks = new SlotIndex(this.nodes, Math.ceil(slotCount / 32));
+  }
+
+  get sizeBytes(): number {
+    this.nodes.trim();
+    return this.nodes.sizeBytes;
+  }
+
+  has(slot: number): boolean {
+    return (this.blocks.get(slot >>> 5) & (1 << slot)) !== 0;
+  }
+
+  add(slot: number): void {
+    this.change(slot >>> 5, 1 << slot, true);
+  }
+
+  delete(slot: number): void {
+    this.change(slot >>> 5, 1 << slot, false);
+  }
+
+  addRun(firstSlot: number, slotCount: number): void {
+    for (let slot = firstSlot, end = firstSlot + slotCount; slot < end;) {
+      const count = Math.min(end - slot, 32 - (slot & 31));
+      this.change(slot >>> 5, (-1 >>> (32 - count)) << slot, true);
+      slot += count;
+    }
+  }
+
+  /** The first member from `from` on, or `Infinity`. */
+  next(from: number): number {
+    for (let block = this.blocks.next(Math.floor(from / 32)); block < Infinity; block = this.blocks.next(block + 1)) {
+      const bits = this.blocks.get(block) & (block * 32 < from ? -1 << from : -1);
+      if (bits !== 0) return block * 32 + 31 - Math.clz32(bits & -bits);
+    }
+    return Infinity;
+  }
+
+  private change(block: number, mask: number, adding: boolean): void {
+    const before = this.blocks.get(block) | 0;
+    const after = adding ? before | mask : before & ~mask;
+    if (after === before) return;
+    for (let changed = before ^ after; changed !== 0; changed &= changed - 1) this.size += adding ? 1 : -1;
+    if (after === 0) this.blocks.delete(block);
+    else this.blocks.swap(block, after);
+  }
+}

@@ -1,0 +1,14 @@
+export { PAGE_SIZE } from '#system';
+export type { WritebackResult } from './background/writeback-scan.js';
+export type { BackingOptions } from './backing/create-store.js';
+export type { CodecChoice, CodecName } from './codecs/codec.js';
+export type { DeviceOptions, DeviceSettings } from './devices/device-options.js';
+export type { BlockStatePage, DeviceMap, DeviceStats } from './devices/device-reports.js';
+export type { Device, WritebackOptions } from './devices/device.js';
+export { ZswapError, type ErrorReason } from './errors.js';
+export type { PoolSettings } from './pools/pool-settings.js';
+export type { RecompressOptions } from './recompression/recompressor.js';
+export type { RecompressionResult } from './recompression/regrouping.js';
+export type { Refusal, RefusalReason } from './refusal.js';
+export type { CgroupInfo, PoolInfo, Stats } from './stats.js';
+export { Zswap, type CgroupSettings, type ZswapOptions } from './zswap.js';

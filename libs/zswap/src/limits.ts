@@ -1,0 +1,17 @@
+/** Stated limits. Past one, a call fails at once and changes nothing. */
+export const LIMITS = {
+  folioPages: 512,
+  devices: 1024,
+  /** Slots are numbered in 32 bits. */
+  deviceBytes: 2 ** 44 - 4096,
+  cgroups: 4096,
+  cgroupDepth: 16,
+  /** Pairs of a device and a cgroup that holds pages on it; entries name one in 16 bits. */
+  accounts: 65_535,
+  /** The current pool and those still draining; entries name one in 5 bits. */
+  pools: 32,
+  secondaryCodecs: 3,
+  /** Requests of one device that wait for its backing store, and the data that they hold. */
+  waitingRequests: 16_384,
+  waitingBytes: 512 * 2 ** 20,
+} as const;

@@ -1,0 +1,174 @@
+// A cold group is up to 12 pages of one cgroup, compressed together and stored under one pool reference:
+//
+//   word 0       reference, bits 0..31
+//   word 1       | account 16 | reference, bits 32..47 |
+//   word 2       | length 16 | unused 4 | pages 4 | filtered 1 | pool 5 | encoding 2 |
+//   word 3       how many pages are live
+//   words 4..15  the entry at each position, or 0 where that page is dead
+//
+// The whole length is charged to the group's account until its last page leaves.
+import { PAGE_SIZE, RecordTable } from '#system';
+import type { Account, Accounts } from '../cgroups/accounts.js';
+import { Encoding } from '../codecs/codec.js';
+import { restorePointers } from '../codecs/pointer-filter.js';
+import type { Counters } from '../counters.js';
+import type { PoolSet } from '../pools/pool-set.js';
+
+/** More would be denser, and would make a random read of a cold page slower. */
+export const MAX_GROUP_PAGES = 12;
+
+const [REFERENCE_LOW, REFERENCE_HIGH, FORM, LIVE_COUNT, MEMBERS] = [0, 1, 2, 3, 4];
+const FILTERED = 1 << 7;
+const CACHED_GROUPS = 4;
+
+/** Pages compressed together. */
+export interface GroupImage {
+  readonly data: Uint8Array;
+  readonly encoding: number;
+  readonly pageCount: number;
+  /** Whether the pages went through the pointer filter first. */
+  readonly isFiltered: boolean;
+}
+
+/** A decompressed group, kept so that its neighbours cost no second decompression. */
+class OpenGroup {
+  group = 0;
+  /** One bit per page that is still filtered. */
+  filteredPages = 0;
+  readonly words = new Int32Array((MAX_GROUP_PAGES * PAGE_SIZE) / 4);
+}
+
+export class ColdGroups {
+  readonly records = new RecordTable(64);
+  /** No group has a higher id. */
+  highestId = 0;
+  /** Positions whose page has left, over all groups. */
+  deadPages = 0;
+  /** Rises whenever a page leaves a group. */
+  departures = 0;
+
+  /** The most recently used comes first. */
+  private readonly open = Array.from({ length: CACHED_GROUPS }, () => new OpenGroup());
+
+  constructor(
+    private readonly pools: PoolSet,
+    private readonly accounts: Accounts,
+    private readonly counters: Counters,
+  ) {}
+
+  /** Stores a group whose positions are all dead, for `join` to fill. Returns its id, or a negative number. */
+  create(image: GroupImage, account: Account): number {
+    const pool = this.pools.current;
+    const reference = pool.put(image.data);
+    if (reference < 0) return reference;
+    const group = this.records.allocateZeroed();
+    const form = image.encoding | (pool.id << 2) | (image.isFiltered ? FILTERED : 0) | (image.pageCount << 8);
+    this.records.set(group, REFERENCE_LOW, reference);
+    this.records.set(group, REFERENCE_HIGH, (account.id << 16) | (reference / 2 ** 32));
+    this.records.set(group, FORM, form | (image.data.length << 16));
+    this.highestId = Math.max(this.highestId, group);
+    this.deadPages += image.pageCount;
+    account.charge(image.data.length);
+    return group;
+  }
+
+  join(group: number, position: number, entry: number): void {
+    const isNew = this.memberAt(group, position) === 0;
+    this.records.set(group, MEMBERS + position, entry);
+    if (!isNew) return;
+    this.records.set(group, LIVE_COUNT, this.liveCount(group) + 1);
+    this.deadPages--;
+  }
+
+  leave(group: number, position: number): void {
+    this.records.set(group, MEMBERS + position, 0);
+    this.records.set(group, LIVE_COUNT, this.liveCount(group) - 1);
+    this.deadPages++;
+    this.departures++;
+    if (this.liveCount(group) === 0) this.destroy(group);
+  }
+
+  memberAt(group: number, position: number): number {
+    return this.records.get(group, MEMBERS + position);
+  }
+
+  members(group: number): number[] {
+    const all = Array.from({ length: this.pageCount(group) }, (_, position) => this.memberAt(group, position));
+    return all.filter((entry) => entry !== 0);
+  }
+
+  liveCount(group: number): number {
+    return this.records.get(group, LIVE_COUNT);
+  }
+
+  pageCount(group: number): number {
+    return (this.records.get(group, FORM) >>> 8) & 15;
+  }
+
+  length(group: number): number {
+    return this.records.get(group, FORM) >>> 16;
+  }
+
+  poolId(group: number): number {
+    return (this.records.get(group, FORM) >>> 2) & 31;
+  }
+
+  account(group: number): Account {
+    return this.accounts.get(this.records.get(group, REFERENCE_HIGH) >>> 16);
+  }
+
+  isOpen(group: number): boolean {
+    return this.open.some((open) => open.group === group);
+  }
+
+  /** Copies one page into `target`, and tells whether the group could be decompressed. */
+  read(group: number, position: number, target: Uint8Array): boolean {
+    const open = this.decompressed(group);
+    if (!open) return false;
+    if (open.filteredPages & (1 << position)) restorePointers(open.words, position);
+    open.filteredPages &= ~(1 << position);
+    target.set(new Uint8Array(open.words.buffer, position * PAGE_SIZE, PAGE_SIZE));
+    return true;
+  }
+
+  /** A copy of the group as it is stored, unless the driver has lost it. */
+  image(group: number): GroupImage | undefined {
+    const form = this.records.get(group, FORM);
+    const data = Buffer.allocUnsafe(this.length(group));
+    if (!this.decodeInto(group, Encoding.raw, data)) return undefined;
+    return { data, encoding: form & 3, pageCount: this.pageCount(group), isFiltered: (form & FILTERED) !== 0 };
+  }
+
+  private decompressed(group: number): OpenGroup | undefined {
+    const index = this.open.findIndex((open) => open.group === group);
+    const [open] = this.open.splice(index, 1);
+    this.open.unshift(open);
+    if (index >= 0) return open;
+
+    const form = this.records.get(group, FORM);
+    open.group = 0;
+    this.counters.groupDecompressions++;
+    const pages = new Uint8Array(open.words.buffer, 0, this.pageCount(group) * PAGE_SIZE);
+    if (!this.decodeInto(group, form & 3, pages)) return undefined;
+    open.group = group;
+    open.filteredPages = form & FILTERED ? -1 : 0;
+    return open;
+  }
+
+  private decodeInto(group: number, encoding: number, target: Uint8Array): boolean {
+    return this.pools.get(this.poolId(group)).read(this.reference(group), this.length(group), encoding, target);
+  }
+
+  private reference(group: number): number {
+    return (this.records.get(group, REFERENCE_HIGH) & 0xffff) * 2 ** 32 + this.records.get(group, REFERENCE_LOW);
+  }
+
+  private destroy(group: number): void {
+    // The id is about to be reused, perhaps by another tenant.
+    for (const open of this.open) if (open.group === group) open.group = 0;
+    this.pools.free(this.poolId(group), this.reference(group), this.length(group));
+    this.account(group).charge(-this.length(group));
+    this.deadPages -= this.pageCount(group);
+    this.records.free(group);
+  }
+}

@@ -1,0 +1,130 @@
+import { PAGE_SIZE } from '#system';
+import type { Account, Accounts } from '../cgroups/accounts.js';
+import type { Counters } from '../counters.js';
+import { formOf, Kind, Word, type EntryTable } from '../entries/entry-table.js';
+import type { Contents } from './contents.js';
+import { DedupIndex } from './dedup-index.js';
+
+/** Off; among the pages of each cgroup; or among all pages, where timing tells a tenant what others hold. */
+export type DedupMode = boolean | 'global';
+
+// Shared content is on no LRU and in no slot, so these words are free for other uses.
+const [ALIAS_COUNT, WEIGHT, ALIASES_XORED] = [Word.slot, Word.older, Word.younger];
+/** Checksums are easy to forge, so a store compares only this many pages. */
+const MAX_COMPARISONS = 4;
+
+/** Lets equal pages share one content entry. Content that is down to one alias goes back to that alias. */
+export class Deduplicator {
+  /** The weights of all aliases, and of the content that they share. */
+  aliasBytes = 0;
+  contentBytes = 0;
+
+  private currentMode: DedupMode = false;
+  private index: DedupIndex | undefined;
+  private readonly candidate = new Uint8Array(PAGE_SIZE);
+
+  constructor(
+    private readonly entries: EntryTable,
+    private readonly accounts: Accounts,
+    private readonly contents: Contents,
+    private readonly counters: Counters,
+  ) {}
+
+  get mode(): DedupMode {
+    return this.currentMode;
+  }
+
+  /** Pages that are stored already stay as they are, shared or not, and are no longer found. */
+  set mode(mode: DedupMode) {
+    if (mode === this.currentMode) return;
+    this.currentMode = mode;
+    const hashOf = (entry: number): number =>
+      this.hash(this.entries.get(entry, Word.checksum), this.accounts.of(entry));
+    this.index = mode ? new DedupIndex(hashOf) : undefined;
+  }
+
+  get indexBytes(): number {
+    return this.index?.sizeBytes ?? 0;
+  }
+
+  /** Makes an entry without content an alias of an equal page, and tells whether there was one. */
+  share(entry: number, page: Uint8Array): boolean {
+    const twin = this.index ? this.findTwin(this.index, entry, page) : 0;
+    if (twin === 0) return false;
+    this.counters.dedupHits++;
+    this.addAlias(entry, this.accounts.of(twin).slots ? this.extractContent(twin) : twin);
+    return true;
+  }
+
+  /** Offers the entry's content to later pages. */
+  offer(entry: number): void {
+    this.index?.add(entry);
+  }
+
+  /** To be called before the entry's content is detached for good. */
+  withdraw(entry: number): void {
+    if (this.entries.kind(entry) === Kind.alias) this.removeAlias(entry);
+    else this.index?.delete(entry);
+  }
+
+  /** Salted by cgroup, so that a page which many tenants hold does not crowd one spot of the index. */
+  private hash(checksum: number, account: Account): number {
+    return this.currentMode === 'global' ? checksum : (checksum ^ Math.imul(account.salt, 0x9e3779b1)) >>> 0;
+  }
+
+  private findTwin(index: DedupIndex, entry: number, page: Uint8Array): number {
+    const account = this.accounts.of(entry);
+    let comparisons = 0;
+    return index.find(this.hash(this.entries.get(entry, Word.checksum), account), (other) => {
+      if (this.currentMode !== 'global' && this.accounts.of(other).cgroup !== account.cgroup) return false;
+      if (comparisons++ >= MAX_COMPARISONS) return false;
+      this.counters.dedupComparisons++;
+      return this.contents.read(other, this.candidate) && Buffer.compare(this.candidate, page) === 0;
+    });
+  }
+
+  /** Moves a page's content to an entry of its own, and makes the page its first alias. */
+  private extractContent(entry: number): number {
+    const { entries } = this;
+    const account = this.accounts.open(undefined, this.accounts.of(entry).cgroup);
+    const content = entries.create(0, account.id, entries.get(entry, Word.checksum), entries.nowTick());
+    entries.set(content, WEIGHT, this.contents.weight(entry));
+    entries.set(content, ALIASES_XORED, 0);
+    this.contentBytes += entries.get(content, WEIGHT);
+    this.moveContent(entry, content);
+    this.addAlias(entry, content);
+    return content;
+  }
+
+  private addAlias(alias: number, content: number): void {
+    this.contents.attach(alias, formOf(Kind.alias, this.entries.get(content, WEIGHT)), content);
+    this.countAlias(alias, content, 1);
+  }
+
+  private removeAlias(alias: number): void {
+    const { entries } = this;
+    const content = entries.reference(alias);
+    this.countAlias(alias, content, -1);
+    if (entries.get(content, ALIAS_COUNT) > 1) return;
+
+    const last = entries.get(content, ALIASES_XORED);
+    this.countAlias(last, content, -1);
+    this.contentBytes -= entries.get(content, WEIGHT);
+    this.contents.detach(last);
+    this.moveContent(content, last);
+    entries.free(content);
+  }
+
+  private countAlias(alias: number, content: number, sign: number): void {
+    const { entries } = this;
+    entries.set(content, ALIAS_COUNT, entries.get(content, ALIAS_COUNT) + sign);
+    entries.set(content, ALIASES_XORED, entries.get(content, ALIASES_XORED) ^ alias);
+    this.aliasBytes += sign * entries.get(content, WEIGHT);
+  }
+
+  private moveContent(from: number, to: number): void {
+    this.index?.delete(from);
+    this.contents.move(from, to);
+    this.offer(to);
+  }
+}

@@ -1,0 +1,25 @@
+/** Time, as the cache sees it. The simulation brings its own. */
+export interface Clock {
+  /** Monotonic. */
+  nowMs(): number;
+  /** Since 1970, for what must survive a restart. */
+  wallMs(): number;
+  /** Does not keep the process alive. */
+  sleep(durationMs: number, signal: AbortSignal): Promise<void>;
+}
+
+export const systemClock: Clock = {
+  nowMs: () => performance.now(),
+  wallMs: () => Date.now(),
+  sleep: (durationMs, signal) =>
+    new Promise((resolve) => {
+      const wake = (): void => {
+        clearTimeout(timer);
+        signal.removeEventListener('abort', wake);
+        resolve();
+      };
+      const timer = setTimeout(wake, durationMs).unref();
+      if (signal.aborted) wake();
+      else signal.addEventListener('abort', wake);
+    }),
+};

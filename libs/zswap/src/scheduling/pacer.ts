@@ -1,0 +1,27 @@
+import type { Clock } from './clock.js';
+
+/** How long other requests may be kept waiting by one slice of long work. */
+const SLICE_MS = 0.25;
+
+/** Cuts a long loop into slices: `if (pacer.due) await pacer.pause()`. Anything may change during a pause. */
+export class Pacer {
+  private sliceEndMs: number;
+
+  constructor(private readonly clock: Clock) {
+    this.sliceEndMs = clock.nowMs() + SLICE_MS;
+  }
+
+  get due(): boolean {
+    return this.clock.nowMs() >= this.sliceEndMs;
+  }
+
+  async pause(): Promise<void> {
+    await nextTurn();
+    this.sliceEndMs = this.clock.nowMs() + SLICE_MS;
+  }
+}
+
+/** Lets the event loop serve its sockets. */
+export function nextTurn(): Promise<void> {
+  return new Promise((resolve) => setImmediate(resolve));
+}

@@ -1,0 +1,51 @@
+import type { FileHandle } from 'node:fs/promises';
+import { checksumOf } from '../pages/contents.js';
+import { BLOCK_HEAD_BYTES, MAGIC, PREAMBLE_BYTES, VERSION, type SnapshotHeader } from './format.js';
+
+const BLOCK_BYTES = 256 * 1024;
+const MAX_RECORD_BYTES = 66 * 1024;
+
+/** Gathers records into checksummed blocks. Call `writeBlock` between records whenever `isFull`. */
+export class BlockWriter {
+  private readonly payload = Buffer.allocUnsafe(BLOCK_BYTES + MAX_RECORD_BYTES);
+  private length = 0;
+  private blockNumber = 0;
+
+  constructor(private readonly file: FileHandle) {}
+
+  get isFull(): boolean {
+    return this.length >= BLOCK_BYTES;
+  }
+
+  async writeHeader(header: SnapshotHeader): Promise<void> {
+    const preamble = Buffer.alloc(PREAMBLE_BYTES, MAGIC);
+    preamble.writeUInt32LE(VERSION, MAGIC.length);
+    await this.file.appendFile(preamble);
+    await this.writePayload(Buffer.from(JSON.stringify(header)));
+  }
+
+  number(value: number, byteCount: number): this {
+    this.length = this.payload.writeUIntLE(value, this.length, byteCount);
+    return this;
+  }
+
+  bytes(data: Uint8Array): this {
+    this.number(data.length, 2);
+    this.payload.set(data, this.length);
+    this.length += data.length;
+    return this;
+  }
+
+  async writeBlock(): Promise<void> {
+    await this.writePayload(this.payload.subarray(0, this.length));
+    this.length = 0;
+  }
+
+  private async writePayload(payload: Uint8Array): Promise<void> {
+    const head = Buffer.alloc(BLOCK_HEAD_BYTES);
+    head.writeUInt32LE(payload.length, 0);
+    head.writeInt32LE(checksumOf(payload) ^ this.blockNumber++, 4);
+    await this.file.appendFile(head);
+    await this.file.appendFile(payload);
+  }
+}

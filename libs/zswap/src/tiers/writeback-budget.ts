@@ -1,0 +1,54 @@
+import type { Clock } from '../scheduling/clock.js';
+
+const DAY_MS = 24 * 60 * 60 * 1000;
+
+/** What must be saved for a restart not to refill the budget. */
+export interface BudgetMemento {
+  readonly limitPages: number;
+  readonly spentPages: number;
+  readonly refilledAtMs: number;
+}
+
+/** How many more pages a device may send to its backing store, to spare flash memory. */
+export class WritebackBudget {
+  limitPages = Infinity;
+  refillsDaily = false;
+
+  private spentPages = 0;
+  private refilledAtMs = 0;
+
+  constructor(private readonly clock: Clock) {}
+
+  get remainingPages(): number {
+    if (this.refillsDaily && this.clock.wallMs() - this.refilledAtMs >= DAY_MS) this.refill(this.limitPages);
+    return this.limitPages - this.spentPages;
+  }
+
+  get memento(): BudgetMemento | undefined {
+    const { limitPages, spentPages, refilledAtMs } = this;
+    return limitPages < Infinity ? { limitPages, spentPages, refilledAtMs } : undefined;
+  }
+
+  refill(limitPages: number): void {
+    this.limitPages = limitPages;
+    this.spentPages = 0;
+    this.refilledAtMs = this.clock.wallMs();
+  }
+
+  restore(memento: BudgetMemento | undefined): void {
+    if (memento?.limitPages !== this.limitPages) return;
+    this.spentPages = memento.spentPages;
+    this.refilledAtMs = memento.refilledAtMs;
+  }
+
+  /** Takes the pages if that many are left, and tells whether it did. */
+  take(pageCount: number): boolean {
+    if (pageCount > this.remainingPages) return false;
+    this.spentPages += pageCount;
+    return true;
+  }
+
+  refund(pageCount: number): void {
+    this.spentPages = Math.max(0, this.spentPages - pageCount);
+  }
+}
