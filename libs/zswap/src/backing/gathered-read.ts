@@ -1,4 +1,5 @@
 import type { Extent } from '../extents/extent.js';
+import { allFinished } from './all-finished.js';
 import type { LockedFile } from './locked-file.js';
 
 const MAX_READ_BYTES = 1024 * 1024;
@@ -27,13 +28,6 @@ export async function readGathered(
     }),
   );
   return results;
-}
-
-/** Like `Promise.all`, but a failure waits for the rest, so that no transfer outlives the call that began it. */
-export async function allFinished(transfers: readonly Promise<unknown>[]): Promise<void> {
-  for (const outcome of await Promise.allSettled(transfers)) {
-    if (outcome.status === 'rejected') throw outcome.reason;
-  }
 }
 
 function gather(extents: readonly Extent[], maxGapBytes: number): Span[] {

@@ -4,10 +4,11 @@
 import type { Stats } from 'node:fs';
 import { PAGE_SIZE } from '#system';
 import type { Extent } from '../../extents/extent.js';
+import { allFinished } from '../all-finished.js';
 import { BackingError } from '../backing-error.js';
 import type { BackingMemento, BackingRecord, InPlaceStore, Placement } from '../backing-store.js';
 import { checkRecords, checkSlots } from '../check-records.js';
-import { allFinished, readGathered } from '../gathered-read.js';
+import { readGathered } from '../gathered-read.js';
 import { LockedFile } from '../locked-file.js';
 import type { StoreContext } from '../store-context.js';
 import { SyncLedger } from './sync-ledger.js';

@@ -121,7 +121,7 @@ export class Cleaner {
     const drained = table.nextDrained();
     if (drained) return drained.then(() => true);
 
-    const victim = table.sparsest;
+    const [victim] = table.bySparseness();
     if (!victim || this.isStopped) return false;
     if (!this.stuck.has(victim)) return this.evacuate(victim);
     table.setAside(victim);
@@ -151,7 +151,7 @@ export class Cleaner {
 
   private async moveRecords(segment: Segment): Promise<void> {
     const { file, table } = this.parts;
-    // Records that have just been written look dead until their writer has had its turn to enter them in the index.
+    // Records that have just been written cannot be moved until their writer has had its turn to enter them in the index.
     await nextTurn();
     this.buffer ??= Buffer.allocUnsafeSlow(table.segmentBytes);
     const filled = this.buffer.subarray(0, segment.filledBytes);
@@ -166,6 +166,7 @@ export class Cleaner {
   private liveRecords(segment: Segment, contents: Uint8Array, firstEntry: number): LiveRecord[] {
     const records: LiveRecord[] = [];
     for (let entry = firstEntry; entry < Math.min(firstEntry + ENTRIES_PER_TURN, segment.entryCount); entry++) {
+      if (!segment.isLive(entry)) continue;
       const slot = segment.slotAt(entry);
       const from = segment.locationAt(entry);
       const length = this.parts.index.lengthAt(slot, from);
@@ -183,7 +184,7 @@ export class Cleaner {
     records.forEach(({ slot, from, data }, position) => {
       // A record that was released during the copy is counted as dead already, and so the copy is the one to drop.
       const to = locations[position];
-      table.release(index.move(slot, from, to) ? from : to, data.length);
+      table.release({ slot, location: index.move(slot, from, to) ? from : to, length: data.length });
     });
   }
 

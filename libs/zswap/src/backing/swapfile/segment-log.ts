@@ -1,5 +1,7 @@
+import { BackingError } from '../backing-error.js';
 import type { BackingRecord } from '../backing-store.js';
 import type { LockedFile } from '../locked-file.js';
+import { fillGaps } from './gap-filler.js';
 import type { SegmentTable } from './segment-table.js';
 import type { Segment } from './segment.js';
 
@@ -23,6 +25,7 @@ export class SegmentLog {
 
   /** Free places that could not be punched are still on the disk, so this figure then follows the length. */
   private isDense = false;
+  private truncationCount = 0;
 
   constructor(
     private readonly file: LockedFile,
@@ -48,6 +51,51 @@ export class SegmentLog {
 
   /** Writes all the records and counts them as live, or fails and leaves the table as it was. */
   async append(records: readonly BackingRecord[]): Promise<number[]> {
+    try {
+      return await this.appendToHead(records);
+    } catch (error) {
+      const isDiskFull = (error as BackingError).code === 'ENOSPC';
+      const locations = isDiskFull ? await fillGaps(this.file, this.table, records) : undefined;
+      if (!locations) throw error;
+      return locations;
+    }
+  }
+
+  finishHead(): void {
+    const { head } = this;
+    this.head = undefined;
+    if (head) this.table.finish(head);
+  }
+
+  /** Cuts the free places off the end of the file. */
+  async truncate(): Promise<void> {
+    this.truncationCount++;
+    this.table.dropFreeTail();
+    this.lengthBytes = Math.min(this.lengthBytes, this.table.startOf(this.table.span));
+    await this.file.setLength(this.lengthBytes);
+  }
+
+  /** Fails if someone else has cut the file short. */
+  async checkLength(): Promise<void> {
+    const { lengthBytes, truncationCount } = this;
+    const { size } = await this.file.stat();
+    if (size < lengthBytes && truncationCount === this.truncationCount) {
+      throw new BackingError(`The ${this.file.label} has been truncated to ${size} bytes`);
+    }
+  }
+
+  /** Gives one run of free places back to the file system, and tells whether there was one. */
+  async punchNext(): Promise<boolean> {
+    const { unpunched, segmentBytes } = this.table;
+    const [first] = unpunched;
+    if (first === undefined) return false;
+    let count = 0;
+    while (count < MAX_PUNCHED_SEGMENTS && unpunched.delete(first + count)) count++;
+    if (!(await this.file.punchHole(this.table.startOf(first), count * segmentBytes))) this.isDense = true;
+    return true;
+  }
+
+  private async appendToHead(records: readonly BackingRecord[]): Promise<number[]> {
     const [forHead, ...forNew] = this.pack(records);
     const fresh = forNew.map((group) => stretchIn(this.table.create(), group));
     const stretches = this.head && forHead.length > 0 ? [stretchIn(this.head, forHead), ...fresh] : fresh;
@@ -61,30 +109,6 @@ export class SegmentLog {
       throw error;
     }
     return stretches.flatMap((stretch) => this.commit(stretch));
-  }
-
-  finishHead(): void {
-    const { head } = this;
-    this.head = undefined;
-    if (head) this.table.finish(head);
-  }
-
-  /** Cuts the free places off the end of the file. */
-  async truncate(): Promise<void> {
-    this.table.dropFreeTail();
-    this.lengthBytes = Math.min(this.lengthBytes, this.table.startOf(this.table.span));
-    await this.file.setLength(this.lengthBytes);
-  }
-
-  /** Gives one run of free places back to the file system, and tells whether there was one. */
-  async punchNext(): Promise<boolean> {
-    const { unpunched, segmentBytes } = this.table;
-    const [first] = unpunched;
-    if (first === undefined) return false;
-    let count = 0;
-    while (count < MAX_PUNCHED_SEGMENTS && unpunched.delete(first + count)) count++;
-    if (!(await this.file.punchHole(this.table.startOf(first), count * segmentBytes))) this.isDense = true;
-    return true;
   }
 
   /** Splits records into those that fit in the head, and those of each segment after it. */

@@ -42,13 +42,13 @@ export class SegmentTable {
     return this.segments.at(-1);
   }
 
-  get sparsest(): Segment | undefined {
-    const segments = this.grades.findLast((grade) => grade.size > 0);
-    return segments?.values().next().value;
-  }
-
   get metadataBytes(): number {
     return this.entryBytes + this.count * SEGMENT_OBJECT_BYTES + this.allocator.metadataBytes;
+  }
+
+  /** The segments that are worth cleaning, sparsest first. */
+  *bySparseness(): Generator<Segment> {
+    for (let grade = GRADE_COUNT; grade > 0; grade--) yield* this.grades[grade];
   }
 
   startOf(index: number): number {
@@ -91,9 +91,12 @@ export class SegmentTable {
     this.changeLiveBytes(segment, length);
   }
 
-  release(location: number, length: number): void {
+  /** Tells whether there was such a live record. Counting one twice would free a segment that others still need. */
+  release({ slot, location, length }: Placement): boolean {
     const segment = this.segmentAt(location);
-    if (segment) this.changeLiveBytes(segment, -length);
+    if (!segment?.kill(slot, location)) return false;
+    this.changeLiveBytes(segment, -length);
+    return true;
   }
 
   /** Notes that the segment takes no more records, and drops the pin that `create` gave it. */
@@ -118,7 +121,7 @@ export class SegmentTable {
     return this.draining.size > 0 ? new Promise((resolve) => (this.onDrained = resolve)) : undefined;
   }
 
-  /** Keeps `sparsest` from offering the segment until it is next reviewed. */
+  /** Keeps `bySparseness` from offering the segment until it is next reviewed. */
   setAside(segment: Segment): void {
     this.setGrade(segment, 0);
   }

@@ -115,22 +115,20 @@ export class SwapfileStore implements BackingStore {
     }
   }
 
-  release({ location, length }: Placement): void {
+  release(placement: Placement): void {
     // After the seal, the saved state may still point at the record.
     if (!this.opened || this.opened.isSealed) return;
-    this.opened.table.release(location, length);
-    this.opened.queue.noteRelease();
+    const { file, table, queue } = this.opened;
+    if (table.release(placement)) return queue.noteRelease();
+    this.context.warn(
+      `The ${file.label} has no record of slot ${placement.slot} at byte ${placement.location} to free`,
+    );
   }
 
   async probe(): Promise<void> {
     const { file, log } = this.state;
     await file.checkStillLinked();
-    // The file may rightly grow or shrink while it is being examined.
-    const lengthBefore = log.lengthBytes;
-    const { size } = await file.stat();
-    if (size < Math.min(lengthBefore, log.lengthBytes)) {
-      throw new BackingError(`The ${file.label} has been truncated to ${size} bytes`);
-    }
+    await log.checkLength();
   }
 
   async seal(): Promise<BackingMemento> {

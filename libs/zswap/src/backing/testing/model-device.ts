@@ -50,7 +50,8 @@ export class ModelDevice implements PlacementIndex {
   }
 
   release(slots: readonly number[]): void {
-    for (const held of slots.map((slot) => this.held.get(slot))) {
+    for (const slot of slots) {
+      const held = this.held.get(slot);
       if (!held) continue;
       this.held.delete(held.slot);
       this.liveBytes -= held.length;
