@@ -1,7 +1,6 @@
 import { writeSync } from 'node:fs';
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import { createServer, type TlsOptions, type TLSSocket } from 'node:tls';
-import { libc } from '#system';
 import type { Peer } from './block-device.js';
 
 /** One buffer serves every connection, since each is done with the bytes, or has copied them, before the next read. */
@@ -9,13 +8,6 @@ const readBuffer = new Uint8Array(128 * 1024);
 
 /** Closing with input unread resets the connection, and the client could lose the last replies. */
 const LINGER_MS = 1000;
-
-const SOL_SOCKET = 1;
-const SO_SNDBUF = 7;
-const SEND_BUFFER_BYTES = Int32Array.of(512 * 1024);
-const setsockopt = libc?.bind<
-  (descriptor: number, level: number, name: number, value: Int32Array, size: number) => number
->('int setsockopt(int, int, int, void *, uint32_t)');
 
 /** Node.js does not document the handle, so everything here also works without it. */
 type SocketWithHandle = Socket & { _handle?: { fd?: number } | null };
@@ -43,10 +35,6 @@ export class Link {
     private readonly events: LinkEvents,
   ) {
     const descriptor = accepted._handle?.fd ?? -1;
-    // TCP tunes its own buffer. A Unix socket's default is too small to take one large reply in one call.
-    if (descriptor >= 0 && accepted.remoteFamily === undefined) {
-      setsockopt?.(descriptor, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES, SEND_BUFFER_BYTES.byteLength);
-    }
     if (descriptor >= 0 && !mayUpgrade) {
       this.descriptor = descriptor;
       this.socket = this.readInPlace(accepted);

@@ -5,6 +5,7 @@ export class Scheduler {
   private deferred = new Set<() => void>();
   private ticking = false;
   private pollUntilMs = 0;
+  private lastActivityMs = 0;
 
   constructor(private readonly pollMs: number) {}
 
@@ -14,8 +15,11 @@ export class Scheduler {
     this.keepTicking();
   }
 
-  noteActivity(nowMs: number): void {
-    this.pollUntilMs = nowMs + this.pollMs;
+  noteActivity(startMs: number, endMs: number): void {
+    // When requests come further apart than a poll lasts, polling burns the core and catches nothing.
+    const wouldHaveCaught = startMs - this.lastActivityMs < this.pollMs;
+    this.pollUntilMs = wouldHaveCaught ? endMs + this.pollMs : 0;
+    this.lastActivityMs = endMs;
     this.keepTicking();
   }
 
@@ -58,7 +62,7 @@ export class TurnShare {
   stopWork(): void {
     const nowMs = performance.now();
     this.spentMs += nowMs - this.startMs;
-    this.scheduler.noteActivity(nowMs);
+    this.scheduler.noteActivity(this.startMs, nowMs);
   }
 
   /** Whether the work since `startWork` has used the share up. A fresh share always allows one step. */
