@@ -6,7 +6,7 @@ import { BlockPool } from './block-pool.js';
 import { Connection } from './connection.js';
 import type { ServerContext } from './context.js';
 import { type NbdLimits, withDefaults } from './limits.js';
-import { bind, type NbdAddress } from './listener.js';
+import { listenOn, type SocketAddress } from '#system';
 import { MemoryBudget } from './memory-budget.js';
 import { Scheduler } from './scheduler.js';
 import { emptyStats, type NbdCommandName, type NbdStats } from './stats.js';
@@ -29,7 +29,7 @@ export interface NbdTls {
 }
 
 export interface NbdListenOptions {
-  readonly address: NbdAddress;
+  readonly address: SocketAddress;
   readonly catalog: ExportCatalog;
   /** Makes TLS mandatory on this address. */
   readonly tls?: NbdTls;
@@ -67,13 +67,13 @@ export class NbdServer {
   }
 
   /** Starts one more listener, and resolves to its address: port 0 has then become a real one. */
-  async listen({ address, catalog, tls, socketMode = 0o600 }: NbdListenOptions): Promise<NbdAddress> {
+  async listen({ address, catalog, tls, socketMode = 0o600 }: NbdListenOptions): Promise<SocketAddress> {
     const tlsOptions = tls && checkedTls(tls);
     const listener = createServer({ allowHalfOpen: true, pauseOnConnect: true, noDelay: true });
     listener.on('connection', (socket) => this.accept(socket, catalog, tlsOptions));
     try {
       this.expectOpen();
-      const bound = await bind(listener, address, socketMode);
+      const bound = await listenOn(listener, address, socketMode);
       this.expectOpen();
       listener.on('error', (error) =>
         this.context.log('error', 'Cannot accept an NBD client', { error: error.message }),

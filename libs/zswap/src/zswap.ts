@@ -12,9 +12,10 @@ import { LIMITS } from './limits.js';
 import type { Log } from './log.js';
 import { resolveRecipe, usableMemoryBytes, type PoolSettings } from './pools/pool-settings.js';
 import { Recompressor } from './recompression/recompressor.js';
-import { futileCodecs, resolveSettings } from './recompression/settings.js';
+import { futileCodecs, RECOMPRESSION_DEFAULTS, resolveSettings } from './recompression/settings.js';
 import { WorkerLanes, type LaneSource } from './recompression/worker-lanes.js';
 import { systemClock, type Clock } from './scheduling/clock.js';
+import { systemFiles, type Files } from './snapshots/files.js';
 import { cacheStats, cgroupInfos, poolInfo, type CgroupInfo, type PoolInfo, type Stats } from './stats.js';
 
 export interface ZswapOptions extends PoolSettings {
@@ -30,6 +31,7 @@ export interface ZswapOptions extends PoolSettings {
 /** @internal What the simulation replaces. With one, `maintenance.tick` is the caller's to call. */
 export interface Environment {
   readonly clock: Clock;
+  readonly files: Files;
   readonly lanes: LaneSource;
   readonly createStore: typeof createBackingStore;
 }
@@ -66,8 +68,9 @@ export class Zswap {
     const driver = new DriverRegistry().register(options.driver);
     const recipe = resolveRecipe(options, { driver, driverOptions: {}, codec: { algo: 'lz4', level: 1 } }, log);
     const maxBytes = checkWhole('maxBytes', options.maxBytes ?? Math.floor(usableMemoryBytes() / 5), 0, Infinity);
-    const recompression = resolveSettings(options.recompression ?? {}, {}, log);
-    this.core = new Core(recipe, maxBytes, 90, environment?.clock ?? systemClock, log);
+    const recompression = resolveSettings(options.recompression ?? {}, RECOMPRESSION_DEFAULTS, log);
+    const { clock = systemClock, files = systemFiles } = environment ?? {};
+    this.core = new Core(recipe, maxBytes, 90, clock, files, log);
     this.recompressor = new Recompressor(this.core, environment?.lanes ?? new WorkerLanes(), recompression);
     this.maintenance = new Maintenance(this.core, this.recompressor);
     this.createStore = environment?.createStore ?? createBackingStore;

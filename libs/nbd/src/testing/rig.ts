@@ -6,7 +6,7 @@ import { afterEach, expect } from '@jest/globals';
 import { SeededRandom } from '#system';
 import {
   type ExportCatalog,
-  type NbdAddress,
+  type SocketAddress,
   NbdServer,
   type NbdServerOptions,
   type NbdTls,
@@ -61,7 +61,7 @@ export class Rig {
   readonly opened = new Set<{ peer: Peer; disconnect: () => void }>();
   readonly wires: Wire[] = [];
   readonly server: NbdServer;
-  address: NbdAddress = { path: join(this.folder, 'nbd.sock') };
+  address: SocketAddress = { path: join(this.folder, 'nbd.sock') };
   expectedCrashes = 0;
   private readonly lines: { message: string; fields?: object }[] = [];
 

@@ -22,24 +22,27 @@ export interface RecompressionSettings extends Required<RecompressionOptions> {
   readonly codecs: readonly Codec[];
 }
 
+export const RECOMPRESSION_DEFAULTS: Required<RecompressionOptions> = {
+  codecs: [{ algo: 'zstd' }],
+  automatic: true,
+  idleSeconds: 180,
+  cpuPercent: 20,
+  groupPages: MAX_GROUP_PAGES,
+};
+
 export function resolveSettings(
   options: RecompressionOptions,
-  previous: RecompressionOptions,
+  previous: Required<RecompressionOptions>,
   log: Log,
 ): RecompressionSettings {
-  const codecs = options.codecs ?? previous.codecs ?? [{ algo: 'zstd' }];
+  const codecs = options.codecs ?? previous.codecs;
   checkWhole('The number of secondary codecs', codecs.length, 0, LIMITS.secondaryCodecs);
   return {
     codecs: codecs.map((choice) => resolveCodec(choice, 'cold', log)),
-    automatic: options.automatic ?? previous.automatic ?? true,
-    idleSeconds: checkWhole('idleSeconds', options.idleSeconds ?? previous.idleSeconds ?? 180, 0),
-    cpuPercent: checkWhole('cpuPercent', options.cpuPercent ?? previous.cpuPercent ?? 20, 1, 100),
-    groupPages: checkWhole(
-      'groupPages',
-      options.groupPages ?? previous.groupPages ?? MAX_GROUP_PAGES,
-      1,
-      MAX_GROUP_PAGES,
-    ),
+    automatic: options.automatic ?? previous.automatic,
+    idleSeconds: checkWhole('idleSeconds', options.idleSeconds ?? previous.idleSeconds, 0),
+    cpuPercent: checkWhole('cpuPercent', options.cpuPercent ?? previous.cpuPercent, 1, 100),
+    groupPages: checkWhole('groupPages', options.groupPages ?? previous.groupPages, 1, MAX_GROUP_PAGES),
   };
 }
 

@@ -4,13 +4,13 @@ import { lstat, rm } from 'node:fs/promises';
 import { type AddressInfo, connect, type Server } from 'node:net';
 import { resolve } from 'node:path';
 
-export type NbdAddress = { readonly path: string } | { readonly host: string; readonly port: number };
+export type SocketAddress = { readonly path: string } | { readonly host: string; readonly port: number };
 
 /** What fits in `sockaddr_un` with a final NUL. Node.js would cut a longer path short without a word. */
 const MAX_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
 
 /** Makes `server` listen, and returns the address that it got. */
-export async function bind(server: Server, address: NbdAddress, socketMode: number): Promise<NbdAddress> {
+export async function listenOn(server: Server, address: SocketAddress, socketMode: number): Promise<SocketAddress> {
   if ('path' in address) {
     await bindUnix(server, address.path, socketMode);
     return { path: address.path };

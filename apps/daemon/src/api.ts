@@ -1,0 +1,71 @@
+// What the REST API answers. The client shares these types, so this file imports types of the library alone.
+import type { CgroupInfo, DeviceStats, ErrorReason, PoolInfo, RefusalReason, Stats } from '#zswap';
+
+export type ProblemReason =
+  ErrorReason | RefusalReason | 'unauthorized' | 'forbidden' | 'too_large' | 'unsupported_encoding' | 'internal';
+
+/** An RFC 9457 problem document. */
+export interface Problem {
+  readonly type: string;
+  readonly title: string;
+  readonly status: number;
+  readonly detail: string;
+  /** Stable, for programs. */
+  readonly reason: ProblemReason;
+  /** For a body or a query with mistakes, each by its key. */
+  readonly errors?: readonly { readonly key: string; readonly message: string }[];
+}
+
+/** `lost`: a crash lost its pages, and it refuses clients. `degraded`: its backing store is full, slow or failing. */
+export type DeviceState = 'ok' | 'degraded' | 'lost';
+
+export interface DeviceView extends DeviceStats {
+  readonly name: string;
+  /** Its capacity in bytes, not the RAM that it takes. */
+  readonly size: number;
+  readonly cgroup: string;
+  /** As in the config, without a password. */
+  readonly backing: ({ readonly type: 'swapfile' | 'image' | 'redis' } & Readonly<Record<string, unknown>>) | null;
+  readonly afterCrash: 'refuse' | 'reset';
+  readonly memLimit: number | 'max';
+  readonly writebackBudget: number | 'max';
+  readonly writebackBudgetDaily: boolean;
+  /** In seconds. */
+  readonly idleWritebackAge: number | 'never';
+  readonly state: DeviceState;
+  readonly problem: string | null;
+  /** NBD connections that have it open. */
+  readonly connections: number;
+}
+
+export interface CgroupView extends Omit<CgroupInfo, 'zswapMax'> {
+  readonly zswapMax: number | 'max';
+  /** The cgroup v2 folder that sets its limits, if one does. */
+  readonly follow: string | null;
+}
+
+export interface PoolView extends Omit<PoolInfo, 'maxBytes' | 'recompression'> {
+  /** In bytes. */
+  readonly maxSize: number;
+  /** `idleAge` is in seconds. */
+  readonly recompression: Omit<PoolInfo['recompression'], 'idleSeconds'> & { readonly idleAge: number };
+}
+
+export interface DriverView {
+  readonly type: string;
+  readonly builtIn: boolean;
+  readonly current: boolean;
+  readonly compacts: boolean;
+}
+
+export interface StatsView extends Stats {
+  /** All the memory that the daemon's process holds, Node.js included. */
+  readonly residentBytes: number;
+  readonly uptimeSeconds: number;
+}
+
+export interface HealthView {
+  readonly status: 'ok' | 'degraded';
+  /** The devices that are not well. */
+  readonly devices: readonly { readonly name: string; readonly state: DeviceState }[];
+}

@@ -1,0 +1,71 @@
+import { Injectable } from '@nestjs/common';
+import { Zswap, ZswapError, type CgroupInfo } from '#zswap';
+import { normalCgroupPath } from '#zswap/internal';
+import type { CgroupView } from '../api.js';
+import { cgroupSettings } from '../config/cache-settings.js';
+import { plainCopy } from '../config/config.js';
+import type { CgroupConfig, CgroupLimits } from '../config/schema.js';
+import type { Overrides } from '../state/overrides.js';
+import { Settings } from '../state/settings.js';
+
+@Injectable()
+export class CgroupsService {
+  constructor(
+    private readonly cache: Zswap,
+    private readonly settings: Settings,
+  ) {}
+
+  /** Makes the cgroups and sets their limits. One that is no longer among them loses its limits. */
+  apply(cgroups: readonly CgroupConfig[], before: readonly CgroupConfig[] = []): void {
+    const followed = new Set(before.filter(({ follow }) => follow).map(({ path }) => path));
+    const wanted = new Map<string, CgroupConfig>(before.map(({ path }) => [path, { path }]));
+    for (const cgroup of cgroups) wanted.set(cgroup.path, cgroup);
+    for (const [path, cgroup] of wanted) {
+      if (!cgroup.follow || !followed.has(path)) this.cache.setCgroup(path, cgroupSettings(cgroup));
+    }
+  }
+
+  list(): CgroupView[] {
+    const configs = new Map(this.settings.current.cgroups.map((cgroup) => [cgroup.path, cgroup]));
+    return this.cache.cgroups().map((info) => viewOf(info, configs.get(info.path)));
+  }
+
+  describe(path: string): CgroupView {
+    const info = this.cache.cgroup(path);
+    return viewOf(info, this.configOf(info.path));
+  }
+
+  async set(rawPath: string, request: CgroupLimits): Promise<CgroupView> {
+    const path = normalCgroupPath(rawPath);
+    const limits = plainCopy(request);
+    await this.settings.change((overrides) => {
+      const config = this.configOf(path);
+      if (config?.follow) throw new ZswapError('in_use', `Cgroup ${path} takes its limits from ${config.follow}`);
+      this.cache.setCgroup(path, cgroupSettings({ ...config, ...limits }));
+      return this.including(overrides, path).withKeys('cgroups', path, limits);
+    });
+    return this.describe(path);
+  }
+
+  async remove(rawPath: string): Promise<void> {
+    const path = normalCgroupPath(rawPath);
+    await this.settings.change((overrides) => {
+      this.cache.removeCgroup(path);
+      // The parent may have existed only for this child's sake, and is to survive a restart all the same.
+      const parent = path.slice(0, path.lastIndexOf('/'));
+      return (parent ? this.including(overrides, parent) : overrides).withItem('cgroups', path, null);
+    });
+  }
+
+  private including(overrides: Overrides, path: string): Overrides {
+    return this.configOf(path) ? overrides : overrides.withItem('cgroups', path, { path });
+  }
+
+  private configOf(path: string): CgroupConfig | undefined {
+    return this.settings.current.cgroups.find((cgroup) => cgroup.path === path);
+  }
+}
+
+function viewOf(info: CgroupInfo, config: CgroupConfig | undefined): CgroupView {
+  return { ...info, zswapMax: info.zswapMax === Infinity ? 'max' : info.zswapMax, follow: config?.follow ?? null };
+}

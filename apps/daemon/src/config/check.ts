@@ -1,0 +1,53 @@
+import { validateSync, type ValidationError } from 'class-validator';
+import { isMapping, keysOf, section, type Shape } from './fields.js';
+import { unknownKeyAdvice } from './suggestions.js';
+
+export const MAX_DEPTH = 16;
+
+export type KeyPath = readonly (string | number)[];
+
+/** One thing that is wrong. `message` follows the key's name. */
+export interface Mistake {
+  readonly path: KeyPath;
+  readonly message: string;
+}
+
+/** As in `devices[0].size`. A key that is not a plain word is quoted, so that it cannot forge lines of a log. */
+export function keyName(path: KeyPath): string {
+  const part = (key: string | number): string => {
+    if (typeof key === 'number') return `[${key}]`;
+    return `.${/^[\w.-]{1,80}$/.test(key) ? key : JSON.stringify(key.slice(0, 80))}`;
+  };
+  return path.map(part).join('').replace(/^\./, '') || 'The top level';
+}
+
+/** Reads plain data as an instance of `shape`, and lists every mistake in it. */
+export function check<T extends object>(shape: Shape<T>, data: unknown): { value: T; mistakes: Mistake[] } {
+  const type = section(shape);
+  const unfit = isMapping(data) ? unfitParts(data, []) : [{ path: [], message: type.explain(data) }];
+  if (unfit.length > 0) return { value: new shape(), mistakes: unfit };
+  const value = type.parse(data) as T;
+  const errors = validateSync(value, { whitelist: true, forbidNonWhitelisted: true, forbidUnknownValues: false });
+  return { value, mistakes: errors.flatMap((error) => mistakesIn(error, [])) };
+}
+
+/** What the validators must not see: endless nesting, and keys that they would pass over in silence. */
+function unfitParts(data: unknown, path: KeyPath): Mistake[] {
+  if (typeof data !== 'object' || data === null) return [];
+  if (path.length >= MAX_DEPTH) return [{ path, message: `is nested more than ${MAX_DEPTH} deep` }];
+  for (const [key, child] of Object.entries(data)) {
+    const childPath = [...path, Array.isArray(data) ? Number(key) : key];
+    const unfit =
+      key in Object.prototype ? [{ path: childPath, message: 'is not a known key' }] : unfitParts(child, childPath);
+    if (unfit.length > 0) return unfit;
+  }
+  return [];
+}
+
+function mistakesIn({ target, property, constraints, children = [] }: ValidationError, parent: KeyPath): Mistake[] {
+  const path = [...parent, Array.isArray(target) ? Number(property) : property];
+  if (constraints?.whitelistValidation)
+    return [{ path, message: unknownKeyAdvice(property, keysOf(target?.constructor)) }];
+  if (constraints?.value) return [{ path, message: constraints.value }];
+  return children.flatMap((child) => mistakesIn(child, path));
+}

@@ -1,0 +1,87 @@
+import { dirname, join, resolve } from 'node:path';
+import { formatAddress, parseAddress, type Address } from './addresses.js';
+import { defaultStateDir } from './common-settings.js';
+import type {
+  BackingConfig,
+  CgroupConfig,
+  ConfigFile,
+  DeviceConfig,
+  HttpConfig,
+  LogConfig,
+  NbdConfig,
+  NbdListenerConfig,
+  PoolConfig,
+} from './schema.js';
+
+/** A checked config as plain data, with its defaults filled in and its paths absolute. */
+export interface Config {
+  /** Where relative paths start. */
+  readonly folder: string;
+  readonly stateDir: string;
+  readonly lockMemory: boolean;
+  readonly log: Required<LogConfig>;
+  readonly http: HttpConfig & { readonly listen: string };
+  readonly nbd: NbdConfig & { readonly listen: NbdListenerConfig[] };
+  readonly plugins: readonly string[];
+  readonly pool: PoolConfig;
+  readonly cgroups: readonly CgroupConfig[];
+  readonly devices: readonly DeviceConfig[];
+}
+
+/** The token under which Nest provides the config that the daemon started with. */
+export const CONFIG = Symbol('config');
+
+export const DEFAULT_DEVICE = { name: 'swap0', size: '4G', backing: { type: 'swapfile' } };
+
+/** Without the classes, and without keys that have no value. */
+export function plainCopy<T>(value: T): T {
+  return JSON.parse(JSON.stringify(value)) as T;
+}
+
+export function resolveConfig(checked: ConfigFile, file: string | undefined, environment: NodeJS.ProcessEnv): Config {
+  const folder = file === undefined ? process.cwd() : dirname(resolve(file));
+  const { http, nbd, log, cgroups = [], devices = [], ...rest } = plainCopy(checked);
+  const at = (path: string): string => resolve(folder, path);
+  const stateDir = at(rest.stateDir ?? defaultStateDir(environment));
+  const listeners = nbd?.listen ?? [{ address: `unix:${join(stateDir, 'nbd.sock')}` }];
+  return plainCopy({
+    folder,
+    stateDir,
+    lockMemory: rest.lockMemory ?? false,
+    log: { level: 'info', format: 'auto', ...log },
+    http: { listen: addressAt(folder, http?.listen ?? '127.0.0.1:9747'), tls: withFiles(http?.tls, at) },
+    nbd: {
+      ...nbd,
+      listen: listeners.map((listener) => ({ ...listener, address: addressAt(folder, listener.address) })),
+      tls: withFiles(nbd?.tls, at),
+    },
+    plugins: rest.plugins ?? [],
+    pool: rest.pool ?? {},
+    cgroups: cgroups.map((cgroup) => ({ ...cgroup, follow: cgroup.follow && at(cgroup.follow) })),
+    devices: devices.map((device) => ({ ...device, backing: device.backing && mapPaths(device.backing, at) })),
+  });
+}
+
+/** The same backing store, with each file that it names changed. */
+export function mapPaths(backing: BackingConfig, change: (path: string) => string): BackingConfig {
+  if (backing.type === 'redis') return { ...backing, tls: withFiles(backing.tls, change) };
+  return backing.path === undefined ? backing : { ...backing, path: change(backing.path) };
+}
+
+/** The file in which a device keeps its pages, if it has one. */
+export function backingPathOf({ name, backing }: DeviceConfig, stateDir: string): string | undefined {
+  return backing && backing.type !== 'redis' ? resolve(stateDir, backing.path ?? `${name}.swap`) : undefined;
+}
+
+export function addressAt(folder: string, text: string): string {
+  const address = parseAddress(text) as Address;
+  return formatAddress('path' in address ? { path: resolve(folder, address.path) } : address);
+}
+
+function withFiles<T extends object>(section: T | undefined, change: (path: string) => string): T | undefined {
+  const entries = Object.entries(section ?? {}).map(([key, value]) => [
+    key,
+    value && key.endsWith('File') ? change(value as string) : value,
+  ]);
+  return section && (Object.fromEntries(entries) as T);
+}

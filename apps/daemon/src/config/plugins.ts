@@ -1,0 +1,65 @@
+import { existsSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { resolve as resolvePackage } from 'import-meta-resolve';
+import { builtInDrivers } from '#drivers';
+import { DriverRegistry, PageAllocator, probeDriver } from '#zpool';
+import { messageOf } from '#zswap/internal';
+import type { Mistake } from './check.js';
+import type { Config } from './config.js';
+import { choice } from './fields.js';
+
+export const DEFAULT_DRIVER = 'zsmalloc';
+
+/** The built-in drivers and the plugins. Each plugin stores and reads a few objects before it is trusted with pages. */
+export async function loadDrivers({
+  plugins,
+  folder,
+  pool,
+}: Config): Promise<{ drivers: DriverRegistry; mistakes: Mistake[] }> {
+  const drivers = new DriverRegistry(builtInDrivers);
+  const mistakes: Mistake[] = [];
+  for (const [index, name] of plugins.entries()) {
+    try {
+      const module = (await import(locate(name, folder))) as { default?: unknown };
+      if (module.default === undefined) throw new Error('it has no default export');
+      const driver = drivers.register(module.default);
+      probeDriver(driver, driver === drivers.find(pool.driver ?? DEFAULT_DRIVER) ? pool.driverOptions : undefined);
+    } catch (error) {
+      mistakes.push({
+        path: ['plugins', index],
+        message: `(${name}) cannot be used: ${messageOf(error).split('\n')[0]}`,
+      });
+    }
+  }
+  return { drivers, mistakes: mistakes.length > 0 ? mistakes : driverMistakes(drivers, pool) };
+}
+
+export function unknownDriver(drivers: DriverRegistry, type: string): string {
+  return choice(drivers.list().map((driver) => driver.type)).explain(type);
+}
+
+function driverMistakes(
+  drivers: DriverRegistry,
+  { driver: type = DEFAULT_DRIVER, driverOptions }: Config['pool'],
+): Mistake[] {
+  const driver = drivers.find(type);
+  if (!driver) return [{ path: ['pool', 'driver'], message: unknownDriver(drivers, type) }];
+  try {
+    if (driverOptions) driver.destroy(driver.create('check', new PageAllocator(), driverOptions));
+    return [];
+  } catch (error) {
+    return [{ path: ['pool', 'driverOptions'], message: `are refused: ${messageOf(error)}` }];
+  }
+}
+
+/** A file beside the config; or a package, installed beside the config or else beside zswapd. */
+function locate(name: string, folder: string): string {
+  const path = resolve(folder, name);
+  if (/^[./]/.test(name) || (/\.[cm]?js$/.test(name) && existsSync(path))) return pathToFileURL(path).href;
+  try {
+    return resolvePackage(name, pathToFileURL(join(folder, 'config')).href);
+  } catch {
+    return name;
+  }
+}

@@ -1,0 +1,198 @@
+// The config file. REST bodies for the pool, cgroups and devices have the same shapes.
+import {
+  checkDeviceName,
+  CODEC_NAMES,
+  LIMITS,
+  MAX_GROUP_PAGES,
+  normalCgroupPath,
+  type CodecName,
+} from '#zswap/internal';
+
+import {
+  address,
+  checkedText,
+  choice,
+  duration,
+  fileMode,
+  flag,
+  listOf,
+  mapping,
+  memory,
+  Optional,
+  orWord,
+  percent,
+  Required,
+  secret,
+  section,
+  size,
+  sizeBetween,
+  text,
+  variant,
+  whole,
+} from './fields.js';
+import { parseFlag } from './quantities.js';
+
+export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
+export const LOG_FORMATS = ['auto', 'json', 'text'] as const;
+
+export const cgroupPath = checkedText(normalCgroupPath);
+const deviceName = checkedText((name) => (checkDeviceName(name), name));
+const exportNames = listOf(deviceName, LIMITS.devices);
+const limit = orWord(size, 'max');
+const level = whole(-7, 19);
+
+export class CodecConfig {
+  @Required(choice(CODEC_NAMES)) algo!: CodecName;
+  @Optional(level) level?: number;
+}
+
+export class RecompressionConfig {
+  @Optional(
+    listOf(
+      section(CodecConfig, (algo) => ({ algo })),
+      LIMITS.secondaryCodecs,
+    ),
+  )
+  codecs?: CodecConfig[];
+  @Optional(flag) automatic?: boolean;
+  @Optional(duration) idleAge?: number;
+  @Optional(percent(1)) cpuPercent?: number;
+  @Optional(whole(1, MAX_GROUP_PAGES)) groupPages?: number;
+}
+
+export class PoolConfig {
+  @Optional(checkedText((type) => type.toLowerCase())) driver?: string;
+  @Optional(mapping) driverOptions?: Record<string, unknown>;
+  @Optional(choice(CODEC_NAMES)) compressor?: CodecName;
+  @Optional(level) level?: number;
+  @Optional(memory) maxSize?: number | string;
+  @Optional(percent(0)) acceptThresholdPercent?: number;
+  @Optional(orWord(flag, 'global')) dedup?: boolean | 'global';
+  @Optional(section(RecompressionConfig)) recompression?: RecompressionConfig;
+}
+
+export class CgroupLimits {
+  @Optional(limit) zswapMax?: number | 'max';
+  @Optional(flag) writeback?: boolean;
+}
+
+export class CgroupConfig extends CgroupLimits {
+  @Required(cgroupPath) path!: string;
+  /** A cgroup v2 folder whose `memory.zswap.max` and `memory.zswap.writeback` apply here. */
+  @Optional(text) follow?: string;
+}
+
+export class SwapfileConfig {
+  @Required(choice(['swapfile'])) type!: 'swapfile';
+  /** Default: NAME.swap in the state folder. */
+  @Optional(text) path?: string;
+  @Optional(limit) maxSize?: number | 'max';
+  @Optional(choice(['best-fit', 'sequential'])) allocator?: 'best-fit' | 'sequential';
+}
+
+export class ImageConfig {
+  @Required(choice(['image'])) type!: 'image';
+  @Required(text) path!: string;
+}
+
+export class RedisTlsConfig {
+  @Optional(flag) enabled?: boolean;
+  @Optional(text) caFile?: string;
+  @Optional(text) certFile?: string;
+  @Optional(text) keyFile?: string;
+  @Optional(text) servername?: string;
+}
+
+export class RedisConfig {
+  @Required(choice(['redis'])) type!: 'redis';
+  @Required(listOf(text, 1024, 1)) nodes!: string[];
+  @Optional(flag) cluster?: boolean;
+  @Optional(text) username?: string;
+  @Optional(secret) password?: string;
+  @Optional(section(RedisTlsConfig, (value) => (parseFlag(value) === undefined ? value : { enabled: value })))
+  tls?: RedisTlsConfig;
+  @Optional(text) namespace?: string;
+  @Optional(whole(0, 64)) waitReplicas?: number;
+  @Optional(whole(1, 3_600_000)) timeoutMs?: number;
+}
+
+export type BackingConfig = SwapfileConfig | ImageConfig | RedisConfig;
+
+/** What can change while a device is in use. */
+export class DeviceLimits {
+  @Optional(cgroupPath) cgroup?: string;
+  @Optional(limit) memLimit?: number | 'max';
+  @Optional(limit) writebackBudget?: number | 'max';
+  @Optional(flag) writebackBudgetDaily?: boolean;
+  @Optional(orWord(duration, 'never')) idleWritebackAge?: number | 'never';
+  @Optional(choice(['refuse', 'reset'])) afterCrash?: 'refuse' | 'reset';
+}
+
+export class DeviceConfig extends DeviceLimits {
+  @Required(deviceName) name!: string;
+  /** May be left out for an image that exists. */
+  @Optional(sizeBetween(1, LIMITS.deviceBytes, 'above 0 and below 16T')) size?: number;
+  @Optional(variant({ swapfile: SwapfileConfig, image: ImageConfig, redis: RedisConfig })) backing?: BackingConfig;
+}
+
+export class HttpTlsConfig {
+  @Required(text) certFile!: string;
+  @Required(text) keyFile!: string;
+}
+
+export class HttpConfig {
+  @Optional(address) listen?: string;
+  @Optional(section(HttpTlsConfig)) tls?: HttpTlsConfig;
+}
+
+export class NbdTlsConfig extends HttpTlsConfig {
+  /** With it, every client must show a certificate that it has signed. */
+  @Optional(text) caFile?: string;
+}
+
+export class NbdListenerConfig {
+  @Required(address) address!: string;
+  /** Default: every device. */
+  @Optional(exportNames) exports?: string[];
+  /** Default: on for TCP, if `nbd.tls` is set. */
+  @Optional(flag) tls?: boolean;
+  @Optional(fileMode) socketMode?: string;
+}
+
+export class NbdClientConfig {
+  @Required(text) commonName!: string;
+  @Required(exportNames) exports!: string[];
+}
+
+export class NbdConfig {
+  @Optional(
+    listOf(
+      section(NbdListenerConfig, (value) => ({ address: value })),
+      LIMITS.devices,
+    ),
+  )
+  listen?: NbdListenerConfig[];
+  @Optional(section(NbdTlsConfig)) tls?: NbdTlsConfig;
+  /** Which certificate opens which exports. Default: any that the authority has signed opens all. */
+  @Optional(listOf(section(NbdClientConfig), 4096)) clients?: NbdClientConfig[];
+  @Optional(flag) allowInsecure?: boolean;
+  @Optional(whole(0, 10_000)) pollMicroseconds?: number;
+  @Optional(whole(1, 65_536)) maxConnections?: number;
+}
+
+export class LogConfig {
+  @Optional(choice(LOG_LEVELS)) level?: (typeof LOG_LEVELS)[number];
+  @Optional(choice(LOG_FORMATS)) format?: (typeof LOG_FORMATS)[number];
+}
+
+export class ConfigFile {
+  @Optional(text) stateDir?: string;
+  @Optional(flag) lockMemory?: boolean;
+  @Optional(section(LogConfig)) log?: LogConfig;
+  @Optional(section(HttpConfig)) http?: HttpConfig;
+  @Optional(section(NbdConfig)) nbd?: NbdConfig;
+  @Optional(listOf(text, 64)) plugins?: string[];
+  @Optional(section(PoolConfig)) pool?: PoolConfig;
+  @Optional(listOf(section(CgroupConfig), LIMITS.cgroups - 1)) cgroups?: CgroupConfig[];
+  @Optional(listOf(section(DeviceConfig), LIMITS.devices)) devices?: DeviceConfig[];
+}

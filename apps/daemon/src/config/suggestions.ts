@@ -1,0 +1,48 @@
+import { closest, distance } from 'fastest-levenshtein';
+
+/** The kernel's names for settings, and ours. */
+const KERNEL_SPELLINGS = new Map(
+  Object.entries({
+    max_pool_percent: 'pool.maxSize, as in "20%"',
+    accept_threshold_percent: 'pool.acceptThresholdPercent',
+    zpool: 'pool.driver',
+    comp_algorithm: 'pool.compressor',
+    recomp_algorithm: 'pool.recompression.codecs',
+    disksize: "a device's size",
+    mem_limit: "a device's memLimit",
+    backing_dev: "a device's backing",
+    writeback_limit: "a device's writebackBudget",
+    shrinker_enabled: "a device's idleWritebackAge",
+    'memory.zswap.max': "a cgroup's zswapMax",
+    'memory.zswap.writeback': "a cgroup's writeback",
+    max_pages: 'maxPages',
+    page_index: 'index',
+    page_indexes: 'index and count',
+  }),
+);
+
+function plain(word: string): string {
+  return word.toLowerCase().replace(/[\s_.-]/g, '');
+}
+
+/** The choice that `word` is most likely a slip for. */
+export function nearest(word: string, choices: readonly string[]): string | undefined {
+  if (choices.length === 0 || word.length > 64) return undefined;
+  const plainChoices = choices.map(plain);
+  const best = closest(plain(word), plainChoices);
+  return distance(plain(word), best) <= Math.max(1, best.length / 3) ? choices[plainChoices.indexOf(best)] : undefined;
+}
+
+export function unknownKeyAdvice(key: string, knownKeys: readonly string[]): string {
+  const ours = KERNEL_SPELLINGS.get(key.toLowerCase().replace(/^zswap\./, ''));
+  if (ours) return `is the kernel's name; here it is ${ours}`;
+  const near = nearest(key, knownKeys);
+  return near ? `is not a known key; did you mean ${near}?` : `is not a known key; known are ${knownKeys.join(', ')}`;
+}
+
+/** A value as a message may show it: on one line, and short. */
+export function quoted(value: unknown): string {
+  if (typeof value === 'object' && value !== null) return Array.isArray(value) ? 'a list' : 'a mapping';
+  const text = JSON.stringify(value) ?? 'nothing';
+  return text.length > 80 ? `${text.slice(0, 80)}…` : text;
+}

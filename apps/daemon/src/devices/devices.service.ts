@@ -1,0 +1,136 @@
+import { Inject, Injectable } from '@nestjs/common';
+import { Zswap, ZswapError, type Device } from '#zswap';
+import type { DeviceState, DeviceView } from '../api.js';
+import { deviceOptions, deviceSettings } from '../config/cache-settings.js';
+import { backingPathOf, mapPaths, plainCopy } from '../config/config.js';
+import { sizeMistakes } from '../config/consistency.js';
+import type { DeviceConfig } from '../config/schema.js';
+import { HttpProblem } from '../http/problem.js';
+import { LOGGER, type Logger } from '../logger.js';
+import { Settings } from '../state/settings.js';
+import { StateFolder } from '../state/state-folder.js';
+import { shellWord } from '../welcome.js';
+import { DeviceClients } from './device-clients.js';
+import type { DeviceChange } from './requests.js';
+
+export function stateOf(device: Device): DeviceState {
+  if (device.hasLostPages) return 'lost';
+  return device.problem === undefined ? 'ok' : 'degraded';
+}
+
+@Injectable()
+export class DevicesService {
+  constructor(
+    private readonly cache: Zswap,
+    private readonly settings: Settings,
+    private readonly folder: StateFolder,
+    private readonly clients: DeviceClients,
+    @Inject(LOGGER) private readonly logger: Logger,
+  ) {}
+
+  /** Opens the devices of the settings, with what the last run saved. */
+  async openAll(): Promise<void> {
+    const { devices, cgroups } = this.settings.current;
+    for (const config of devices) {
+      const { name, cgroup = '/' } = config;
+      if (cgroup !== '/' && !cgroups.some(({ path }) => `${path}/`.startsWith(`${cgroup}/`))) {
+        this.logger.warn(
+          `Device ${name} is in cgroup ${cgroup}, which is not among the cgroups; it is made without a limit`,
+        );
+      }
+      const device = await this.open(config);
+      const reset = `zswapd reset ${name} --yes --state-dir ${shellWord(this.folder.path)}`;
+      if (device.hasLostPages)
+        this.logger.error(`${device.problem}. Stop whatever swapped onto it, then type: ${reset}`);
+    }
+    for (const name of await this.folder.savedDeviceNames()) {
+      if (devices.some((device) => device.name === name)) continue;
+      this.logger.warn(`There is no device ${name} now. Its saved pages stay in ${this.folder.savedPagesFile(name)}`);
+    }
+  }
+
+  list(): DeviceView[] {
+    return this.cache.devices().map(({ name }) => this.describe(name));
+  }
+
+  describe(name: string): DeviceView {
+    const device = this.cache.device(name);
+    const config = this.configOf(name);
+    const path = backingPathOf(config, this.folder.path);
+    return {
+      name,
+      size: device.sizeBytes,
+      cgroup: device.cgroup,
+      backing: config.backing ? plainCopy({ ...config.backing, path, password: undefined }) : null,
+      afterCrash: config.afterCrash ?? 'refuse',
+      memLimit: config.memLimit || 'max',
+      writebackBudget: config.writebackBudget ?? 'max',
+      writebackBudgetDaily: config.writebackBudgetDaily ?? false,
+      idleWritebackAge: config.idleWritebackAge ?? 'never',
+      state: stateOf(device),
+      problem: device.problem ?? null,
+      connections: this.clients.countOf(device),
+      ...device.stats(),
+    };
+  }
+
+  async create(request: DeviceConfig): Promise<DeviceView> {
+    const backing = request.backing && mapPaths(request.backing, (path) => this.folder.confine(path));
+    const config = plainCopy({ ...request, backing });
+    const mistakes = sizeMistakes(config, this.folder.path, []);
+    if (mistakes.length > 0) throw HttpProblem.mistaken(mistakes);
+    await this.settings.change(async (overrides) => {
+      if (config.cgroup !== undefined) this.cache.cgroup(config.cgroup);
+      await this.open(config).catch((error: unknown) => {
+        // Here it is the request that names a file or a server which will not do.
+        const isBadBacking =
+          error instanceof RangeError || (error instanceof ZswapError && error.reason === 'backing_failed');
+        throw isBadBacking ? new HttpProblem(400, 'invalid_argument', error.message) : error;
+      });
+      return overrides.withItem('devices', config.name, config);
+    });
+    this.logger.info(`Made device ${config.name}`);
+    return this.describe(config.name);
+  }
+
+  async change(name: string, request: DeviceChange): Promise<DeviceView> {
+    const { resetPeak, ...limits } = plainCopy(request);
+    await this.settings.change((overrides) => {
+      if (limits.cgroup !== undefined) this.cache.cgroup(limits.cgroup);
+      this.configure({ ...this.configOf(name), ...limits }, limits.writebackBudget !== undefined);
+      if (resetPeak) this.cache.device(name).resetPeak();
+      return overrides.withKeys('devices', name, limits);
+    });
+    return this.describe(name);
+  }
+
+  configure(config: DeviceConfig, refillsBudget: boolean): void {
+    const settings = deviceSettings(config);
+    this.cache
+      .device(config.name)
+      .configure(refillsBudget ? settings : { ...settings, writebackBudgetBytes: undefined });
+  }
+
+  async remove(name: string, force: boolean): Promise<void> {
+    await this.settings.change(async (overrides) => {
+      await this.clients.without(this.cache.device(name), force, () => this.cache.removeDevice(name));
+      return overrides.withItem('devices', name, null);
+    });
+    this.logger.info(`Removed device ${name}`);
+  }
+
+  async reset(name: string, force: boolean): Promise<DeviceView> {
+    const device = this.cache.device(name);
+    await this.clients.without(device, force, () => device.reset());
+    this.logger.info(`Reset device ${name}`);
+    return this.describe(name);
+  }
+
+  private open(config: DeviceConfig): Promise<Device> {
+    return this.cache.createDevice(deviceOptions(config, this.folder.path, this.folder.savedPagesFile(config.name)));
+  }
+
+  private configOf(name: string): DeviceConfig {
+    return this.settings.current.devices.find((device) => device.name === name) ?? { name };
+  }
+}

@@ -1,0 +1,61 @@
+import { messageOf } from '#zswap/internal';
+import type { Flags } from './config/common-settings.js';
+import { loadConfig } from './config/load-config.js';
+import { Daemon } from './daemon.js';
+import { createLogger, type Logger } from './logger.js';
+import { welcome } from './welcome.js';
+
+/** Runs the daemon until it is told to stop, and tells whether all went well. A bad config is thrown. */
+export async function serve(flags: Flags): Promise<boolean> {
+  const loaded = await loadConfig(flags);
+  const logger = await createLogger(loaded.config.log);
+  const daemon = new Daemon(logger);
+  const stopAsked = untilStopAsked(logger);
+  const starting = daemon.start(loaded);
+  let reloading: Promise<unknown> = starting.catch(() => undefined);
+  process.on('SIGHUP', () => {
+    reloading = reloading.then(() => reload(daemon, flags, logger));
+  });
+
+  let isWell = false;
+  try {
+    const started = await starting;
+    logger.info({ url: started.url, nbd: started.nbd.map(({ address }) => address) }, 'Ready');
+    process.stdout.write(welcome(loaded.config, started));
+    isWell = await stopAsked;
+  } catch (error) {
+    logger.error(`Cannot start: ${messageOf(error)}`);
+  }
+  const failures = await daemon.stop();
+  for (const failure of failures) logger.fatal(`THE STATE WAS NOT SAVED, and what was only in RAM is lost. ${failure}`);
+  if (isWell && failures.length === 0) logger.info('Stopped; every page is saved');
+  return isWell && failures.length === 0;
+}
+
+/** Resolves to `true` on a signal, and to `false` on a bug. Either way the pages are then saved, and not dropped. */
+function untilStopAsked(logger: Logger): Promise<boolean> {
+  // Whoever read our output may be gone.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);
+  return new Promise((resolve) => {
+    // The handlers stay, so that an impatient second signal cannot cut the saving short.
+    for (const signal of ['SIGTERM', 'SIGINT']) {
+      process.on(signal, () => {
+        logger.info(`${signal}: saving the pages, then stopping`);
+        resolve(true);
+      });
+    }
+    process.on('uncaughtException', (error) => {
+      logger.fatal({ err: error }, 'An internal error: saving the pages, then stopping');
+      resolve(false);
+    });
+  });
+}
+
+async function reload(daemon: Daemon, flags: Flags, logger: Logger): Promise<void> {
+  try {
+    await daemon.reload((await loadConfig(flags)).config);
+    logger.info('Reloaded the config');
+  } catch (error) {
+    logger.error(`The config was not reloaded: ${messageOf(error)}`);
+  }
+}

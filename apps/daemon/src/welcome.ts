@@ -1,0 +1,38 @@
+import { defaultStateDir } from './config/common-settings.js';
+import type { Config } from './config/config.js';
+import type { Started } from './daemon.js';
+import { formatSize } from './format-size.js';
+import type { NbdEndpoint } from './nbd/nbd.service.js';
+import { VERSION } from './version.js';
+
+function uriOf({ address, isTls }: NbdEndpoint, exportName: string): string {
+  const scheme = isTls ? 'nbds' : 'nbd';
+  if (!address.startsWith('unix:')) return `${scheme}://${address}/${exportName}`;
+  return `${scheme}+unix:///${exportName}?socket=${encodeURI(address.slice('unix:'.length))}`;
+}
+
+export function shellWord(text: string): string {
+  return /^[\w./:=@%+-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
+}
+
+/** What a person sees when the daemon is ready: where things are, and commands to try. */
+export function welcome({ stateDir }: Config, { url, nbd, cache }: Started): string {
+  const { driver, compressor, maxBytes } = cache.pool();
+  const devices = cache.devices();
+  const name = devices[0]?.name ?? '';
+  const where = stateDir === defaultStateDir(process.env) ? '' : ` --state-dir ${shellWord(stateDir)}`;
+  const shown = devices.slice(0, 8).map((device) => `${device.name} (${formatSize(device.sizeBytes)})`);
+  return [
+    `zswapd ${VERSION} is ready`,
+    `  pool       ${driver} with ${compressor}, up to ${formatSize(maxBytes)} of RAM`,
+    `  devices    ${[...shown, ...(devices.length > shown.length ? ['…'] : [])].join(', ') || 'none'}`,
+    ...nbd.map((endpoint) => `  NBD        ${uriOf(endpoint, name)}`),
+    `  dashboard  ${url}`,
+    `  state      ${stateDir}`,
+    'Try:',
+    `  zswapd status${where}`,
+    `  zswapd token${where}`,
+    ...nbd.slice(0, name ? 1 : 0).map((endpoint) => `  nbdinfo ${shellWord(uriOf(endpoint, name))}`),
+    '',
+  ].join('\n');
+}

@@ -1,0 +1,15 @@
+// What the daemon needs beyond the public surface. None of it is exported from the package.
+export { normalCgroupPath } from './cgroups/cgroup-tree.js';
+export { CODEC_NAMES, type CodecName } from './codecs/codec.js';
+export { LEVELS } from './codecs/codecs.js';
+export { PAGE_TYPES, type PageType } from './devices/idle-pages.js';
+export { codeOf, messageOf } from './errors.js';
+export { LIMITS } from './limits.js';
+export { throttled, type Log } from './log.js';
+export { MAX_GROUP_PAGES } from './pages/cold-groups.js';
+export { usableMemoryBytes } from './pools/pool-settings.js';
+export { RECOMPRESSION_DEFAULTS } from './recompression/settings.js';
+export { systemClock } from './scheduling/clock.js';
+export { Mutex } from './scheduling/mutex.js';
+export { Pacer } from './scheduling/pacer.js';
+export { checkDeviceName } from './zswap.js';
