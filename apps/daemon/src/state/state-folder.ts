@@ -1,0 +1,102 @@
+import { randomBytes } from 'node:crypto';
+import { existsSync, lstatSync, realpathSync } from 'node:fs';
+import { chmod, mkdir, open, readdir, readFile, rm } from 'node:fs/promises';
+import { basename, dirname, join, relative, resolve, sep } from 'node:path';
+import { lockFile } from '#system';
+import { ZswapError } from '#zswap';
+import { codeOf } from '#zswap/internal';
+import { writeAtomically } from './atomic-file.js';
+import { STATE_FILES, type Whereabouts } from './layout.js';
+
+const SAVED_PAGES = '.saved';
+
+/** The folder of one daemon, locked for as long as that runs. */
+export class StateFolder {
+  private constructor(
+    readonly path: string,
+    private readonly unlock: () => Promise<void>,
+  ) {}
+
+  static async open(path: string): Promise<StateFolder> {
+    await mkdir(path, { recursive: true, mode: 0o700 });
+    const handle = await open(path);
+    const unlock = await lockFile(handle, path);
+    if (!unlock) {
+      await handle.close();
+      throw new Error(
+        `Another zswapd is already running on the state folder ${path}; each needs its own (--state-dir)`,
+      );
+    }
+    const folder = new StateFolder(path, () => unlock().then(() => handle.close()));
+    // An empty folder was made for us. One with other things in it may be shared on purpose, and keeps its mode.
+    if ((await readdir(path)).length === 0) await chmod(path, 0o700).catch(() => undefined);
+    await rm(folder.file('whereabouts'), { force: true });
+    return folder;
+  }
+
+  file(name: keyof typeof STATE_FILES): string {
+    return join(this.path, STATE_FILES[name]);
+  }
+
+  savedPagesFile(deviceName: string): string {
+    return join(this.file('devices'), deviceName + SAVED_PAGES);
+  }
+
+  async savedDeviceNames(): Promise<string[]> {
+    const names = await readdir(this.file('devices')).catch(() => []);
+    return names.filter((name) => name.endsWith(SAVED_PAGES)).map((name) => basename(name, SAVED_PAGES));
+  }
+
+  /** Reads a token, making it at the first start. */
+  async token(name: 'token' | 'readToken'): Promise<string> {
+    const kept = await readFile(this.file(name), 'utf8').catch((error: unknown) => {
+      if (codeOf(error) === 'ENOENT') return '';
+      throw error;
+    });
+    if (kept.trim() !== '') return kept.trim();
+    const token = randomBytes(32).toString('hex');
+    await writeAtomically(this.file(name), `${token}\n`);
+    return token;
+  }
+
+  /** Returns a path from a REST client as seen from this folder. Throws if it leads out, or to the daemon's own files. */
+  confine(path: string): string {
+    const inner = relative(realpathSync(this.path), realPathOf(resolve(this.path, path)));
+    const [top] = inner.split(sep);
+    if (top === '' || top === '..') {
+      throw new ZswapError(
+        'invalid_argument',
+        `A file named over REST must lie inside the state folder; ${path} does not`,
+      );
+    }
+    if (Object.values(STATE_FILES).some((own) => top === own || top === `${own}.draft`)) {
+      throw new ZswapError('invalid_argument', `${path} is one of the daemon's own files`);
+    }
+    return inner;
+  }
+
+  announce(whereabouts: Whereabouts): Promise<void> {
+    return writeAtomically(this.file('whereabouts'), `${JSON.stringify(whereabouts)}\n`);
+  }
+
+  async close(): Promise<void> {
+    await rm(this.file('whereabouts'), { force: true }).catch(() => undefined);
+    await this.unlock();
+  }
+}
+
+/** Follows the links in as much of the path as exists. */
+function realPathOf(path: string): string {
+  if (existsSync(path)) return realpathSync(path);
+  const realPath = join(realPathOf(dirname(path)), basename(path));
+  if (isLink(realPath)) throw new ZswapError('invalid_argument', `${path} is a link to nowhere`);
+  return realPath;
+}
+
+function isLink(path: string): boolean {
+  try {
+    return lstatSync(path).isSymbolicLink();
+  } catch {
+    return false;
+  }
+}
