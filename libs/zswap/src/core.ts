@@ -15,6 +15,7 @@ import { PoolLimit } from './pools/pool-limit.js';
 import { PoolSet } from './pools/pool-set.js';
 import type { PoolRecipe } from './pools/pool.js';
 import type { Clock } from './scheduling/clock.js';
+import type { Files } from './snapshots/files.js';
 
 /** The structures that all devices of one cache share. */
 export class Core {
@@ -40,6 +41,7 @@ export class Core {
     maxBytes: number,
     acceptThresholdPercent: number,
     readonly clock: Clock,
+    readonly files: Files,
     readonly log: Log,
   ) {
     this.logFault = throttled(log, () => clock.nowMs());
@@ -66,6 +68,11 @@ export class Core {
   /** Whether no limit stands in the way of another page. Unlike a refusal, a no is not counted. */
   hasRoom(slots: Slots | undefined, cgroup: Cgroup): boolean {
     return !cgroup.findFull() && !slots?.usage.isFull && !this.limit.isFull;
+  }
+
+  /** How far the limit that is overshot the most is overshot. Negative if none is. */
+  overshootBytes({ usage }: Slots, cgroup: Cgroup): number {
+    return Math.max(cgroup.overshootBytes, usage.memoryBytes - usage.limitBytes, this.limit.overshootBytes);
   }
 
   /** Gives all empty pages back to the system. */

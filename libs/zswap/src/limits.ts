@@ -1,3 +1,5 @@
+import { PAGE_SIZE } from '#system';
+
 /** Stated limits. Past one, a call fails at once and changes nothing. */
 export const LIMITS = {
   folioPages: 512,
@@ -15,3 +17,9 @@ export const LIMITS = {
   waitingRequests: 16_384,
   waitingBytes: 512 * 2 ** 20,
 } as const;
+
+/**
+ * Zeroing part of a page and recompression go on when RAM is full, until a limit is overshot by this much. That leaves
+ * room for their last step within the one folio that a limit may be overshot by.
+ */
+export const LEEWAY_BYTES = (LIMITS.folioPages - 32) * PAGE_SIZE;

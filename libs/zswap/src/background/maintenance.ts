@@ -48,7 +48,7 @@ export class Maintenance {
   relieveSoon(): void {
     if (this.isReliefDue) return;
     this.isReliefDue = true;
-    setImmediate(() => this.relieve());
+    void this.core.clock.nextTurn().then(() => this.relieve());
   }
 
   /** Returns how many pages were freed. */
@@ -123,7 +123,8 @@ export class Maintenance {
   private isIdleScanDue(slots: Slots, tier: Tier): boolean {
     const nowMs = this.core.clock.nowMs();
     const intervalMs = (slots.idleWritebackSeconds * 1000) / 4;
-    if (intervalMs === Infinity || slots.usage.compressedBytes === 0 || !tier.takesEvictions) return false;
+    if (intervalMs === Infinity || slots.usage.chargedBytes + slots.usage.aliasBytes === 0 || !tier.takesEvictions)
+      return false;
     if (nowMs - (this.lastIdleScanMs.get(slots) ?? -Infinity) < intervalMs) return false;
     this.lastIdleScanMs.set(slots, nowMs);
     return true;
@@ -134,7 +135,7 @@ export class Maintenance {
     const tick = entries.nowTick();
     const isIdle = (entry: number): boolean =>
       entries.isInPool(entry) && entries.ageSeconds(entry, tick) >= slots.idleWritebackSeconds;
-    return writeBackChosen(slots, tier, { firstSlot: 0, endSlot: Infinity }, isIdle);
+    return writeBackChosen(this.core.clock, slots, tier, { firstSlot: 0, endSlot: Infinity }, isIdle);
   }
 
   private start(key: unknown, task: () => Promise<unknown>): void {

@@ -2,7 +2,6 @@ import type { Account } from '../cgroups/accounts.js';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Core } from '../core.js';
 import { Flag, Kind, Word } from '../entries/entry-table.js';
-import { nextTurn } from '../scheduling/pacer.js';
 import { BATCH_PAGES, Eviction, isBackingFailure, type Tier } from '../tiers/tier.js';
 
 /** How many pages may get their second chance in one slice. */
@@ -20,7 +19,7 @@ export interface ReclaimGoal {
 export async function reclaim(core: Core, goal: ReclaimGoal): Promise<Eviction> {
   const total = new Eviction();
   const exhausted = new Set<Account>();
-  for (let excessBytes: number; (excessBytes = goal.excessBytes(total.freedBytes)) > 0; await nextTurn()) {
+  for (let excessBytes: number; (excessBytes = goal.excessBytes(total.freedBytes)) > 0; await core.clock.nextTurn()) {
     const victim = pickVictim(core, (account) => goal.covers(account) && !exhausted.has(account));
     if (!victim) break;
     let chosen: number[] = [];
@@ -63,7 +62,8 @@ function canGive({ lru, cgroup, slots }: Account): boolean {
 function coldestSlots({ entries, groups, accounts, contents }: Core, account: Account, wantedBytes: number): number[] {
   const { lru, tally } = account;
   const chosen = new Set<number>();
-  const stepCount = Math.min(MAX_LRU_STEPS, tally.hot + tally.cold + tally.shared);
+  // Twice around, or a client that keeps reading all the pages would hold off writeback for ever.
+  const stepCount = Math.min(MAX_LRU_STEPS, 2 * (tally.hot + tally.cold + tally.shared));
   for (let step = 0, sizeBytes = 0; step < stepCount && sizeBytes < wantedBytes && chosen.size < BATCH_PAGES; step++) {
     const entry = lru.oldest;
     lru.rotate(entry);

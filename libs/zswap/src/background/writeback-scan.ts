@@ -1,5 +1,5 @@
-import { nextTurn } from '../scheduling/pacer.js';
 import type { Slots } from '../devices/slots.js';
+import type { Clock } from '../scheduling/clock.js';
 import { BATCH_PAGES, type Tier } from '../tiers/tier.js';
 
 export interface WritebackResult {
@@ -12,6 +12,7 @@ export interface WritebackResult {
 
 /** Writes back the pages in a range of slots that `isChosen` picks. Throws if the backing store fails. */
 export async function writeBackChosen(
+  clock: Clock,
   slots: Slots,
   tier: Tier,
   range: { readonly firstSlot: number; readonly endSlot: number },
@@ -27,7 +28,7 @@ export async function writeBackChosen(
     freedBytes += eviction.freedBytes;
     skippedPages += batch.length - eviction.pageCount;
     // A batch may have needed no I/O, and must not keep the event loop to itself.
-    await nextTurn();
+    await clock.nextTurn();
   }
   return { writtenPages, freedBytes, skippedPages, budgetSpent: slots.budget.remainingPages === 0 };
 }

@@ -37,6 +37,11 @@ export class Cgroup {
     return Math.floor(this.maxBytes / PAGE_SIZE) * PAGE_SIZE;
   }
 
+  /** The most by which this cgroup or an ancestor is over its limit. */
+  get overshootBytes(): number {
+    return Math.max(this.chargedBytes - this.limitBytes, this.parent?.overshootBytes ?? -Infinity);
+  }
+
   get mayWriteBack(): boolean {
     return this.writeback && (this.parent?.mayWriteBack ?? true);
   }

@@ -2,6 +2,7 @@ import { PAGE_SIZE } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Core } from '../core.js';
 import { Kind } from '../entries/entry-table.js';
+import { LEEWAY_BYTES } from '../limits.js';
 import { pageOf } from '../pages/folio.js';
 import { isAllZero } from '../pages/same-filled.js';
 import type { StoreResult } from '../refusal.js';
@@ -72,12 +73,22 @@ export class ByteRanges {
 
   /** Zeroing part of a page that is in RAM trades one form of it for another, so it need not wait for room. */
   private wipeAnyway(firstSlot: number, folio: Uint8Array, cgroup: Cgroup, refusal: StoreResult): StoreResult {
-    const { entries, pools } = this.core;
+    const { core, slots } = this;
+    const hasLeeway = core.overshootBytes(slots, cgroup) <= LEEWAY_BYTES;
     for (let index = 0; index < folio.length / PAGE_SIZE; index++) {
-      const entry = this.slots.index.get(firstSlot + index);
-      const isInRam = entry !== 0 && entries.kind(entry) !== Kind.backed;
-      if (!isInRam && !isAllZero(pageOf(folio, index))) return refusal;
+      const page = pageOf(folio, index);
+      if (isAllZero(page)) continue;
+      const entry = slots.index.get(firstSlot + index);
+      const isInRam = entry !== 0 && core.entries.kind(entry) !== Kind.backed;
+      if (!isInRam || !(hasLeeway || this.takesNoMore(page, entry, cgroup))) return refusal;
     }
-    return pools.beyondBudget(() => this.folios.storeInRam(firstSlot, folio, cgroup));
+    return core.pools.beyondBudget(() => this.folios.storeInRam(firstSlot, folio, cgroup));
+  }
+
+  /** Whether the page, in the entry's place, would add nothing to the cgroup's charge. */
+  private takesNoMore(page: Uint8Array, entry: number, cgroup: Cgroup): boolean {
+    const { entries, accounts, pages } = this.core;
+    const isOwnObject = entries.kind(entry) === Kind.object && accounts.of(entry).cgroup === cgroup;
+    return isOwnObject && pages.compress(page).data.length <= entries.length(entry);
   }
 }

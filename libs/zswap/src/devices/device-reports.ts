@@ -87,7 +87,7 @@ export function deviceStats(core: Core, slots: Slots, waitingRequests: number): 
     compressedBytes,
     poolBytes: memoryBytes,
     backingBytes: tier?.store.usedBytes ?? 0,
-    dirtyPages: tier instanceof InPlaceTier ? tier.dirty.size + tier.erased.size : 0,
+    dirtyPages: tier instanceof InPlaceTier ? tier.writer.dirty.size + tier.writer.erased.size : 0,
     waitingRequests,
     backingErrors: tier?.health.errorCount ?? 0,
     writebackBudgetLeftBytes: budget.limitPages < Infinity ? budget.remainingPages * PAGE_SIZE : null,

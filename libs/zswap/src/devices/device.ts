@@ -66,7 +66,7 @@ export class Device {
     this.sizeBytes = options.sizeBytes;
     this.home = core.cgroups.root;
     const slots = (this.slots = new Slots(core, this.name, this.sizeBytes / PAGE_SIZE));
-    if (options.stateFile !== undefined) slots.stateFile = new StateFile(options.stateFile, core.logFault);
+    if (options.stateFile !== undefined) slots.stateFile = new StateFile(options.stateFile, core.files, core.logFault);
     if (store && isInPlace(store)) {
       slots.tier = new InPlaceTier(core, slots, store, (options.backing as { path: string }).path, () => this.home);
     } else if (store) slots.tier = new PackedTier(core, slots, store);
@@ -77,7 +77,7 @@ export class Device {
 
   /** The path of the cgroup that pays for pages which name none. */
   get cgroup(): string {
-    return this.home.path;
+    return this.home.heir.path;
   }
 
   /** Whether a crash has lost the device's pages. It then refuses every request until it is reset. */
@@ -119,18 +119,18 @@ export class Device {
 
   /** Like `store`, for bytes at any offset that touch at most 512 slots. */
   write(offset: number, data: Uint8Array): Eventually<StoreResult> {
-    this.checkBytes(offset, data.length);
+    this.checkBytes(offset, lengthOf(data));
     if (slotCountOf(offset, data.length) <= LIMITS.folioPages) return this.requests.write(offset, data, this.home);
     throw new ZswapError('invalid_argument', `A write touches at most ${LIMITS.folioPages} pages`);
   }
 
   /** Like `load`, for bytes at any offset. */
   read(offset: number, target: Uint8Array): Eventually<void> {
-    this.checkBytes(offset, target.length);
+    this.checkBytes(offset, lengthOf(target));
     return this.requests.read(offset, target);
   }
 
-  /** Makes any range of bytes read as zeros. It is refused only for part of a page that lies in a failing store. */
+  /** Makes any range of bytes read as zeros. Only part of a page can be refused, when the rest finds no room. */
   zero(offset: number, length: number): Eventually<StoreResult> {
     this.checkBytes(offset, length);
     return this.requests.zero(offset, length, this.home);
@@ -166,7 +166,7 @@ export class Device {
     this.checkSlots(firstSlot, checkWhole('count', slotCount ?? 1, 1));
     if (!slots.tier) throw new ZswapError('no_backing_store', `Device ${this.name} has no backing store to write to`);
     const range = { firstSlot, endSlot: firstSlot + (slotCount ?? Infinity) };
-    return writeBackChosen(slots, slots.tier, range, (entry) => isOfType(core, entry, type));
+    return writeBackChosen(core.clock, slots, slots.tier, range, (entry) => isOfType(core, entry, type));
   }
 
   async recompress(options: RecompressOptions = {}): Promise<RecompressionResult> {
@@ -223,6 +223,7 @@ export class Device {
   /** @internal */
   async open(afterCrash: 'refuse' | 'reset'): Promise<void> {
     this.isLost = !(await this.lifecycle.open(afterCrash));
+    this.slots.tier?.start();
     this.isOpen = true;
   }
 
@@ -278,9 +279,13 @@ export class Device {
   }
 }
 
+function lengthOf(bytes: Uint8Array): number {
+  if (isUint8Array(bytes)) return bytes.length;
+  throw new ZswapError('invalid_argument', 'Data must be a Buffer or a Uint8Array');
+}
+
 function pageCountOf(folio: Uint8Array): number {
-  if (!isUint8Array(folio)) throw new ZswapError('invalid_argument', 'A folio must be a Buffer or a Uint8Array');
-  const pageCount = folio.length / PAGE_SIZE;
+  const pageCount = lengthOf(folio) / PAGE_SIZE;
   if (Number.isInteger(pageCount) && pageCount >= 1 && pageCount <= LIMITS.folioPages) return pageCount;
   const rule = `A folio is 1 to ${LIMITS.folioPages} whole pages of ${PAGE_SIZE} bytes`;
   throw new ZswapError('invalid_argument', `${rule}, and this is ${folio.length} bytes`);

@@ -1,8 +1,8 @@
-import { open, type FileHandle } from 'node:fs/promises';
 import type { BackingMemento } from '../backing/backing-store.js';
 import type { Core } from '../core.js';
 import { messageOf, ZswapError } from '../errors.js';
 import { BlockReader } from '../snapshots/block-reader.js';
+import type { OpenFile } from '../snapshots/files.js';
 import { checkSameBacking, SnapshotLoader } from '../snapshots/snapshot-loader.js';
 import { SnapshotSaver } from '../snapshots/snapshot-saver.js';
 import type { StateFile } from '../snapshots/state-file.js';
@@ -32,8 +32,7 @@ export class Lifecycle {
       }
       return true;
     } catch (error) {
-      await this.slots.tier?.stop();
-      if (this.isStoreOpen) await this.slots.tier?.store.close({ discard: false });
+      if (this.isStoreOpen) await this.slots.tier?.store.close({ discard: false }).catch(() => undefined);
       await this.slots.abandon();
       throw error;
     }
@@ -53,6 +52,8 @@ export class Lifecycle {
         this.core.log('error', `${messageOf(error)}; what the image lacks is kept in ${stateFile.path}`);
       });
       if (isWhole) await this.save();
+      // A store that could not be sealed may still move records, which the snapshot has copies of and must outlive.
+      this.slots.stateFile = undefined;
     } finally {
       await tier?.store.close({ discard: !stateFile });
     }
@@ -82,10 +83,10 @@ export class Lifecycle {
   }
 
   private async restore({ path }: StateFile): Promise<void> {
-    let file: FileHandle | undefined;
+    let file: OpenFile | undefined;
     let needsStore = false;
     try {
-      file = await open(path);
+      file = await this.core.files.open(path, 'r');
       const reader = new BlockReader(file);
       const header = await reader.readHeader();
       checkSameBacking(header, this.slots);

@@ -58,7 +58,8 @@ export class Requests {
   }
 
   zero(offset: number, length: number, cgroup: Cgroup): Eventually<StoreResult> {
-    if (this.mustWait(offset, length)) this.checkBacklog();
+    // Whole pages are cleared without the backing store, however far behind that is.
+    if (!isAligned(offset, length) || this.mustWait(offset, length)) this.checkBacklog();
     const result = this.inOrder(offset, length, 0, 'failedWrites', () => this.ranges.zero(offset, length, cgroup));
     return andThen(result, (refusal) => refusal && this.countRefusal(refusal));
   }
@@ -77,7 +78,7 @@ export class Requests {
       }
       // A store that is on its way to the backing store is about to fill these slots.
       if (bytes === folio) bytes = copyOf(folio);
-      await this.lock.vacated(firstSlot, slotCount);
+      await this.lock.standBy(firstSlot, slotCount, bytes.length);
     }
   }
 

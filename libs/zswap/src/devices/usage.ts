@@ -30,7 +30,7 @@ export class DeviceUsage {
   get memoryBytes(): number {
     const { compressedBytes } = this;
     const { pools } = this.core;
-    return compressedBytes && Math.round((compressedBytes / pools.storedBytes) * pools.usedBytes);
+    return pools.storedBytes && Math.round((compressedBytes / pools.storedBytes) * pools.usedBytes);
   }
 
   get isFull(): boolean {

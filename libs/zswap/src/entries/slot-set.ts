@@ -47,6 +47,17 @@ export class SlotSet {
     return Infinity;
   }
 
+  clear(): void {
+    for (let block = this.blocks.next(0); block < Infinity; block = this.blocks.next(block + 1))
+      this.blocks.delete(block);
+    this.size = 0;
+  }
+
+  /** In rising order. The set may change meanwhile. */
+  *[Symbol.iterator](): Generator<number> {
+    for (let slot = this.next(0); slot < Infinity; slot = this.next(slot + 1)) yield slot;
+  }
+
   private change(block: number, mask: number, adding: boolean): void {
     const before = this.blocks.get(block) | 0;
     const after = adding ? before | mask : before & ~mask;

@@ -6,7 +6,7 @@
 //   word 3       how many pages are live
 //   words 4..15  the entry at each position, or 0 where that page is dead
 //
-// The whole length is charged to the group's account until its last page leaves.
+// The whole length is charged to the group's account, which is always that of one of its live pages.
 import { PAGE_SIZE, RecordTable } from '#system';
 import type { Account, Accounts } from '../cgroups/accounts.js';
 import { Encoding } from '../codecs/codec.js';
@@ -75,7 +75,7 @@ export class ColdGroups {
   join(group: number, position: number, entry: number): void {
     const isNew = this.memberAt(group, position) === 0;
     this.records.set(group, MEMBERS + position, entry);
-    if (!isNew) return;
+    if (!isNew) return this.settleAccount(group);
     this.records.set(group, LIVE_COUNT, this.liveCount(group) + 1);
     this.deadPages--;
   }
@@ -86,6 +86,7 @@ export class ColdGroups {
     this.deadPages++;
     this.departures++;
     if (this.liveCount(group) === 0) this.destroy(group);
+    else this.settleAccount(group);
   }
 
   memberAt(group: number, position: number): number {
@@ -119,6 +120,11 @@ export class ColdGroups {
 
   isOpen(group: number): boolean {
     return this.open.some((open) => open.group === group);
+  }
+
+  /** Forgets the decompressed copy, if there is one. */
+  close(group: number): void {
+    for (const open of this.open) if (open.group === group) open.group = 0;
   }
 
   /** Copies one page into `target`, and tells whether the group could be decompressed. */
@@ -163,9 +169,22 @@ export class ColdGroups {
     return (this.records.get(group, REFERENCE_HIGH) & 0xffff) * 2 ** 32 + this.records.get(group, REFERENCE_LOW);
   }
 
+  /** Deduplication hands pages to other accounts. One that has none left here could never get rid of the charge. */
+  private settleAccount(group: number): void {
+    const payer = this.account(group);
+    let heir = payer;
+    for (let position = this.pageCount(group) - 1; position >= 0; position--) {
+      const member = this.memberAt(group, position);
+      if (member !== 0 && (heir = this.accounts.of(member)) === payer) return;
+    }
+    payer.charge(-this.length(group));
+    heir.charge(this.length(group));
+    this.records.set(group, REFERENCE_HIGH, (heir.id << 16) | (this.records.get(group, REFERENCE_HIGH) & 0xffff));
+  }
+
   private destroy(group: number): void {
     // The id is about to be reused, perhaps by another tenant.
-    for (const open of this.open) if (open.group === group) open.group = 0;
+    this.close(group);
     this.pools.free(this.poolId(group), this.reference(group), this.length(group));
     this.account(group).charge(-this.length(group));
     this.deadPages -= this.pageCount(group);

@@ -84,7 +84,10 @@ export class Contents {
         return isDecoded && checksumOf(target) === checksum;
       }
       case Kind.grouped:
-        return this.groups.read(reference, entries.length(entry), target) && checksumOf(target) === checksum;
+        if (this.groups.read(reference, entries.length(entry), target) && checksumOf(target) === checksum) return true;
+        // The driver may have slipped only this once.
+        this.groups.close(reference);
+        return false;
       case Kind.alias:
         return this.read(reference, target);
       case Kind.sameFilled:

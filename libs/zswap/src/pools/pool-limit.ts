@@ -7,6 +7,8 @@ export class PoolLimit {
   peakBytes = 0;
 
   private wasReached = false;
+  /** The least that the pools have held since they were put over the limit by other means than a store. */
+  private excusedBytes = 0;
 
   constructor(
     private readonly pools: PoolSet,
@@ -19,6 +21,13 @@ export class PoolLimit {
   get isFull(): boolean {
     const { usedBytes } = this.pools;
     return (this.wasReached = usedBytes >= this.maxBytes || (this.wasReached && usedBytes > this.acceptBytes));
+  }
+
+  /** How far the pools have grown past the limit. */
+  get overshootBytes(): number {
+    const { usedBytes } = this.pools;
+    this.excusedBytes = Math.min(this.excusedBytes, usedBytes);
+    return usedBytes - Math.max(this.maxBytes, this.excusedBytes);
   }
 
   get acceptBytes(): number {
@@ -40,9 +49,15 @@ export class PoolLimit {
   /** A new limit starts afresh: having reached the old one says nothing about it. */
   change(maxBytes: number, acceptThresholdPercent: number): void {
     if (maxBytes !== this.maxBytes) this.wasReached = false;
+    if (maxBytes < this.maxBytes) this.excuse();
     this.maxBytes = maxBytes;
     this.acceptThresholdPercent = acceptThresholdPercent;
     this.pools.setBudget(maxBytes);
+  }
+
+  /** What the pools hold now is no overshoot: the limit was lowered, or saved pages came back. */
+  excuse(): void {
+    this.excusedBytes = this.pools.usedBytes;
   }
 
   notePeak(): void {

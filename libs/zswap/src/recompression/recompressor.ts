@@ -8,7 +8,7 @@ import { checkChoice, checkWhole, ZswapError } from '../errors.js';
 import { Mutex } from '../scheduling/mutex.js';
 import { Pacer } from '../scheduling/pacer.js';
 import { groupBatches, pageBatches, type Batch } from './batches.js';
-import { RecompressionResult, Regrouping, type Recipe } from './regrouping.js';
+import { makeLeeway, RecompressionResult, Regrouping, type Recipe } from './regrouping.js';
 import type { RecompressionSettings } from './settings.js';
 import type { Lane, LaneSource } from './worker-lanes.js';
 
@@ -181,7 +181,7 @@ export class Recompressor {
     let pagesLeft = maxPages;
     const runLane = async (lane: Lane): Promise<void> => {
       const pacer = new Pacer(clock);
-      while (pagesLeft > 0 && !this.isStopped && !signal?.aborted) {
+      while (pagesLeft > 0 && !this.isStopped && !signal?.aborted && makeLeeway(this.core)) {
         const startMs = clock.nowMs();
         const next = batches.next();
         if (next.done) return;

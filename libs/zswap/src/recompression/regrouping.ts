@@ -3,6 +3,9 @@ import type { Codec } from '../codecs/codecs.js';
 import type { Core } from '../core.js';
 import { formOf, Kind } from '../entries/entry-table.js';
 import { unlessFaulty } from '../errors.js';
+import { LEEWAY_BYTES } from '../limits.js';
+import { MAX_GROUP_PAGES } from '../pages/cold-groups.js';
+import type { Pool } from '../pools/pool.js';
 import type { Encoded } from './encoding-job.js';
 import type { Lane } from './worker-lanes.js';
 
@@ -31,6 +34,19 @@ export class RecompressionResult {
     this.hopelessPages += other.hopelessPages;
     this.savedBytes += other.savedBytes;
   }
+}
+
+/**
+ * Tells whether the pool may grow by another group, after compacting it if need be. Recompression can make a pool
+ * larger: the objects that it frees leave gaps in pages that others still use.
+ */
+export function makeLeeway({ limit, pools, counters }: Core): boolean {
+  while (limit.overshootBytes > LEEWAY_BYTES) {
+    const freedPages = pools.compact(MAX_GROUP_PAGES);
+    if (freedPages === 0) return false;
+    counters.pagesCompacted += freedPages;
+  }
+  return true;
 }
 
 /** A page as it was when its job began. */
@@ -66,7 +82,8 @@ export class Regrouping {
       );
       if (this.pays(unchanged, encoded.length, members.length)) {
         const data = lane.output.subarray(0, encoded.length);
-        unlessFaulty(() => pools.beyondBudget(() => this.replace(unchanged, data, encoded, members.length)));
+        const replace = (): void => this.replace(unchanged, data, encoded, members.length);
+        if (makeLeeway(this.core)) unlessFaulty(() => pools.beyondBudget(replace));
       } else if (unchanged.length === members.length && this.recipe.isLastResort) this.giveUp(members);
       return { result: this.result, cpuMs: encoded.cpuMs };
     });
@@ -88,22 +105,27 @@ export class Regrouping {
 
   private pays(members: readonly Member[], length: number, pageCount: number): boolean {
     if (length === 0 || length >= this.recipe.thresholdBytes * pageCount) return false;
-    return this.core.pools.current.footprint(length) < this.footprintOf(members);
+    const freed = this.freedBy(members);
+    const sum = (sizes: number[]): number => sizes.reduce((total, size) => total + size, 0);
+    // Where a driver rounds up a lot, more bytes can take less memory; but the cgroup is charged for the bytes.
+    if (length > sum(freed.map((home) => home.length))) return false;
+    return this.core.pools.current.footprint(length) < sum(freed.map((home) => home.pool.footprint(home.length)));
   }
 
-  /** The pool memory that would be freed if all these pages left their present homes. */
-  private footprintOf(members: readonly Member[]): number {
+  /** The objects and groups that would be freed if all these pages left them. */
+  private freedBy(members: readonly Member[]): { pool: Pool; length: number }[] {
     const { entries, groups, pools } = this.core;
     const leaving = new Map<number, number>();
-    let sum = 0;
+    const freed = [];
     for (const { entry, reference } of members) {
       if (entries.kind(entry) === Kind.grouped) leaving.set(reference, (leaving.get(reference) ?? 0) + 1);
-      else sum += pools.get(entries.poolId(entry)).footprint(entries.length(entry));
+      else freed.push({ pool: pools.get(entries.poolId(entry)), length: entries.length(entry) });
     }
     for (const [group, count] of leaving) {
-      if (count === groups.liveCount(group)) sum += pools.get(groups.poolId(group)).footprint(groups.length(group));
+      if (count < groups.liveCount(group)) continue;
+      freed.push({ pool: pools.get(groups.poolId(group)), length: groups.length(group) });
     }
-    return sum;
+    return freed;
   }
 
   private replace(members: readonly Member[], data: Uint8Array, encoded: Encoded, pageCount: number): void {
@@ -120,6 +142,7 @@ export class Regrouping {
         contents.attach(entry, formOf(Kind.grouped, position, 0, 0, priority), group);
       }
     }
+    this.core.limit.notePeak();
     this.result.recompressedPages += members.length;
     this.result.savedBytes += chargedBefore - cgroups.root.chargedBytes;
   }

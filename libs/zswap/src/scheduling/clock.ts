@@ -4,6 +4,8 @@ export interface Clock {
   nowMs(): number;
   /** Since 1970, for what must survive a restart. */
   wallMs(): number;
+  /** Lets the event loop serve its sockets. */
+  nextTurn(): Promise<void>;
   /** Does not keep the process alive. */
   sleep(durationMs: number, signal: AbortSignal): Promise<void>;
 }
@@ -11,6 +13,7 @@ export interface Clock {
 export const systemClock: Clock = {
   nowMs: () => performance.now(),
   wallMs: () => Date.now(),
+  nextTurn: () => new Promise((resolve) => setImmediate(resolve)),
   sleep: (durationMs, signal) =>
     new Promise((resolve) => {
       const wake = (): void => {

@@ -16,12 +16,7 @@ export class Pacer {
   }
 
   async pause(): Promise<void> {
-    await nextTurn();
+    await this.clock.nextTurn();
     this.sliceEndMs = this.clock.nowMs() + SLICE_MS;
   }
-}
-
-/** Lets the event loop serve its sockets. */
-export function nextTurn(): Promise<void> {
-  return new Promise((resolve) => setImmediate(resolve));
 }

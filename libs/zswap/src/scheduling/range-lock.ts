@@ -41,8 +41,13 @@ export class RangeLock {
     return holder.released.then(() => running);
   }
 
+  /** Waits for the requests that are on these slots now. It counts as a holder, but keeps nobody waiting. */
+  standBy(firstSlot: number, slotCount: number, sizeBytes: number): Promise<unknown> {
+    return this.hold(0, 0, sizeBytes, this.vacated(firstSlot, slotCount));
+  }
+
   /** Resolves when the requests that are on these slots now have ended. */
-  vacated(firstSlot: number, slotCount: number): Promise<unknown> {
+  private vacated(firstSlot: number, slotCount: number): Promise<unknown> {
     const awaited: Promise<void>[] = [];
     for (let index = this.holders.length - 1; index >= 0; index--) {
       const holder = this.holders[index];

@@ -1,6 +1,14 @@
-import type { FileHandle } from 'node:fs/promises';
 import { checksumOf } from '../pages/contents.js';
-import { BLOCK_HEAD_BYTES, MAGIC, MAX_BLOCK_BYTES, PREAMBLE_BYTES, VERSION, type SnapshotHeader } from './format.js';
+import type { OpenFile } from './files.js';
+import {
+  BLOCK_HEAD_BYTES,
+  MAGIC,
+  MAX_BLOCK_BYTES,
+  parseHeader,
+  PREAMBLE_BYTES,
+  VERSION,
+  type SnapshotHeader,
+} from './format.js';
 
 /** Reads checksummed blocks, and the fields in them. Whatever is wrong with the file is thrown as a plain sentence. */
 export class BlockReader {
@@ -8,15 +16,17 @@ export class BlockReader {
   private payload = this.storage;
   private offset = 0;
   private filePosition = 0;
+  private fileBytes = 0;
   private blockNumber = 0;
 
-  constructor(private readonly file: FileHandle) {}
+  constructor(private readonly file: OpenFile) {}
 
   get isBlockDone(): boolean {
     return this.offset === this.payload.length;
   }
 
   async readHeader(): Promise<SnapshotHeader> {
+    this.fileBytes = (await this.file.stat()).size;
     const preamble = await this.read(PREAMBLE_BYTES);
     if (preamble.toString('latin1', 0, MAGIC.length) !== MAGIC) throw new Error('it is not a file of saved pages');
     const version = preamble.readUInt32LE(MAGIC.length);
@@ -26,10 +36,8 @@ export class BlockReader {
       );
     }
     await this.readBlock();
-    const header = JSON.parse(this.payload.toString()) as SnapshotHeader;
-    if (!Array.isArray(header.cgroups) || !header.cgroups.every((path) => /^\//.test(path))) {
-      throw new Error('its header is damaged');
-    }
+    const header = parseHeader(this.payload.toString());
+    if (!header) throw new Error('its header is damaged');
     return header;
   }
 
@@ -57,9 +65,8 @@ export class BlockReader {
     return this.payload.subarray(this.advance(length), this.offset);
   }
 
-  async expectEnd(): Promise<void> {
-    if (!this.isBlockDone || (await this.file.stat()).size > this.filePosition)
-      throw new Error('it goes on after its end');
+  expectEnd(): void {
+    if (!this.isBlockDone || this.fileBytes > this.filePosition) throw new Error('it goes on after its end');
   }
 
   private advance(byteCount: number): number {
@@ -68,6 +75,7 @@ export class BlockReader {
   }
 
   private async read(length: number): Promise<Buffer<ArrayBuffer>> {
+    if (this.filePosition + length > this.fileBytes) throw new Error(`it is truncated at byte ${this.fileBytes}`);
     if (this.storage.length < length) this.storage = Buffer.alloc(Math.ceil(length * 1.25));
     for (let filled = 0; filled < length;) {
       const { bytesRead } = await this.file.read(this.storage, filled, length - filled, this.filePosition);

@@ -1,5 +1,5 @@
-import type { FileHandle } from 'node:fs/promises';
 import { checksumOf } from '../pages/contents.js';
+import type { OpenFile } from './files.js';
 import { BLOCK_HEAD_BYTES, MAGIC, PREAMBLE_BYTES, VERSION, type SnapshotHeader } from './format.js';
 
 const BLOCK_BYTES = 256 * 1024;
@@ -11,7 +11,7 @@ export class BlockWriter {
   private length = 0;
   private blockNumber = 0;
 
-  constructor(private readonly file: FileHandle) {}
+  constructor(private readonly file: OpenFile) {}
 
   get isFull(): boolean {
     return this.length >= BLOCK_BYTES;

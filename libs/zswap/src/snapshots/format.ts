@@ -15,8 +15,10 @@
 //   head     slot u32 | cgroup u16 | checksum u32 | age in seconds u32 | priority 2 bits, hopeless, idle u8
 //   bytes    length u16 | data
 //
-// Pages in the pool come in the order of their LRU, the oldest first.
+// Pages in the pool come in the order of their LRU, the oldest first. Of an image, only what it lacks is saved, and as
+// backed pages the checksums of what a failed sync may have lost.
 import type { BackingMemento } from '../backing/backing-store.js';
+import { normalCgroupPath } from '../cgroups/cgroup-tree.js';
 import type { BudgetMemento } from '../tiers/writeback-budget.js';
 
 export const MAGIC = 'zswapdPG';
@@ -39,4 +41,25 @@ export interface SnapshotHeader {
   /** The paths that the heads name by position. */
   readonly cgroups: readonly string[];
   readonly budget?: BudgetMemento;
+}
+
+/** Gives `undefined` unless the text is shaped like a header. */
+export function parseHeader(text: string): SnapshotHeader | undefined {
+  try {
+    const header = JSON.parse(text) as SnapshotHeader;
+    const { hasPages, image = '', backing, cgroups, budget } = header;
+    const isWhole =
+      typeof hasPages === 'boolean' &&
+      typeof image === 'string' &&
+      (backing === undefined || (typeof backing.type === 'string' && typeof (backing.memento ?? 0) === 'object')) &&
+      cgroups.every((path) => normalCgroupPath(path) === path) &&
+      (budget === undefined || [budget.limitPages, budget.spentPages, budget.refilledAtMs].every(isCount));
+    return isWhole ? header : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function isCount(value: number): boolean {
+  return Number.isFinite(value) && value >= 0;
 }

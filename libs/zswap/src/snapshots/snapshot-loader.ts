@@ -52,7 +52,8 @@ export class SnapshotLoader {
     this.slots.budget.restore(this.header.budget);
     do await this.reader.readBlock();
     while (this.core.pools.beyondBudget(() => this.loadBlock()));
-    await this.reader.expectEnd();
+    this.reader.expectEnd();
+    this.core.limit.excuse();
     this.core.limit.notePeak();
     this.slots.usage.notePeak();
   }
@@ -90,15 +91,16 @@ export class SnapshotLoader {
 
   private loadBacked(head: Head): void {
     const { tier } = this.slots;
-    if (!tier || !this.header.backing) throw new Error('it has a backed page, but no backing store');
+    const hasStore = tier instanceof InPlaceTier ? this.header.image === tier.path : this.header.backing;
+    if (!tier || !hasStore) throw new Error('it has a backed page, but no backing store');
     const encoding = this.readEncoding();
     const placement = {
       slot: head.slot,
       length: this.reader.number(2, PAGE_SIZE + 1),
       location: this.reader.number(6),
     };
-    tier.store.adopt(placement);
-    this.enter(head, tier.createBacked(placement, encoding, head.checksum, head.cgroup));
+    if (placement.length === 0) throw new Error('a record is empty');
+    this.core.entries.set(tier.adopt(placement, encoding, head.checksum, head.cgroup), Word.accessTick, head.tick);
   }
 
   private loadGroup(): void {
@@ -131,7 +133,6 @@ export class SnapshotLoader {
   }
 
   private enter(head: Head, entry: number): void {
-    this.core.entries.set(entry, Word.accessTick, head.tick);
     if (head.flags & HeadFlag.idle) this.core.entries.raise(entry, Flag.idle);
     this.slots.put(head.slot, entry);
   }

@@ -1,4 +1,3 @@
-import type { FileHandle } from 'node:fs/promises';
 import { Bitmap, PAGE_SIZE } from '#system';
 import type { Account } from '../cgroups/accounts.js';
 import { Encoding } from '../codecs/codec.js';
@@ -6,11 +5,11 @@ import type { Core } from '../core.js';
 import type { Slots } from '../devices/slots.js';
 import { Flag, Kind, Word } from '../entries/entry-table.js';
 import { messageOf, unlessFaulty } from '../errors.js';
-import { checksumOf } from '../pages/contents.js';
 import type { PackedPage } from '../pages/page-store.js';
 import { InPlaceTier } from '../tiers/in-place-tier.js';
 import type { Tier } from '../tiers/tier.js';
 import { BlockWriter } from './block-writer.js';
+import type { OpenFile } from './files.js';
 import { HeadFlag, RecordType, type SnapshotHeader } from './format.js';
 
 /** Stands for a page that is damaged already. It decodes to nothing, so the slot goes on failing after the restart. */
@@ -23,11 +22,12 @@ export class SnapshotSaver {
   private readonly positions: Map<Account, number>;
   private readonly savedGroups = new Bitmap();
   private readonly nowTick: number;
+  private damagedPages = 0;
 
   constructor(
     private readonly core: Core,
     private readonly slots: Slots,
-    file: FileHandle,
+    file: OpenFile,
   ) {
     this.writer = new BlockWriter(file);
     this.accounts = core.accounts.listOf(slots).filter(({ tally }) => tally.inRam + tally.backed > 0);
@@ -39,24 +39,29 @@ export class SnapshotSaver {
     const { tier } = this.slots;
     await (tier instanceof InPlaceTier ? this.saveUnwritten(tier) : this.savePages(tier));
     await this.writer.number(RecordType.end, 1).writeBlock();
+    if (this.damagedPages === 0) return;
+    const pages = `${this.damagedPages} pages of ${this.slots.deviceName}`;
+    this.core.log('error', `${pages} could not be read from RAM; after the restart they give errors until rewritten`);
   }
 
   /** An image may be changed by others before the next start, so only what could not be written to it is saved. */
   private async saveUnwritten(tier: InPlaceTier): Promise<void> {
     const { writer } = this;
-    const { dirty, erased } = tier;
-    await this.writeHeader({ hasPages: dirty.size + erased.size > 0, image: tier.path });
+    const { dirty, erased, suspect } = tier.writer;
+    await this.writeHeader({ hasPages: dirty.size + erased.size + suspect.size > 0, image: tier.path });
     const page = new Uint8Array(PAGE_SIZE);
-    for (let slot = dirty.next(0); slot < Infinity; slot = dirty.next(slot + 1)) {
-      const isWhole = unlessFaulty(() => (tier.readDirty(slot, page), true));
-      const { data, encoding } = isWhole ? this.core.pages.compress(page) : DAMAGED;
+    for (const slot of dirty) {
       const entry = this.slots.index.get(slot);
-      writer.number(RecordType.packed, 1).number(slot, 4);
-      writer.number(entry === 0 ? this.accounts.length : this.positionOf(entry), 2);
-      writer.number(checksumOf(page), 4).number(0, 4).number(0, 1).number(encoding, 1).bytes(data);
+      const isRead = unlessFaulty(() => (tier.writer.readDirty(slot, page), true));
+      if (this.core.entries.kind(entry) === Kind.sameFilled) this.putSameFilled(entry);
+      else this.putPacked(entry, isRead ? this.core.pages.compress(page) : DAMAGED);
       if (writer.isFull) await writer.writeBlock();
     }
-    for (let slot = erased.next(0); slot < Infinity; slot = erased.next(slot + 1)) {
+    for (const slot of suspect) {
+      this.putBacked(this.slots.index.get(slot));
+      if (writer.isFull) await writer.writeBlock();
+    }
+    for (const slot of erased) {
       if (writer.number(RecordType.erased, 1).number(slot, 4).isFull) await writer.writeBlock();
     }
   }
@@ -94,7 +99,7 @@ export class SnapshotSaver {
   }
 
   private writeHeader(header: Omit<SnapshotHeader, 'cgroups' | 'budget'>): Promise<void> {
-    const cgroups = [...this.accounts.map(({ cgroup }) => cgroup.path), '/'];
+    const cgroups = this.accounts.map(({ cgroup }) => cgroup.path);
     return this.writer.writeHeader({ ...header, cgroups, budget: this.slots.budget.memento });
   }
 
@@ -104,7 +109,9 @@ export class SnapshotSaver {
     this.putHead(entry).number(entries.get(entry, Word.older), 4).number(entries.get(entry, Word.younger), 4);
   }
 
-  private putPacked(entry: number, { data, encoding }: PackedPage): void {
+  private putPacked(entry: number, page: PackedPage): void {
+    const { data, encoding } = page;
+    if (page === DAMAGED) this.damagedPages++;
     this.writer.number(RecordType.packed, 1);
     this.putHead(entry).number(encoding, 1).bytes(data);
   }

@@ -4,11 +4,10 @@
 //   PATH.live   without PATH: the device has changed since, and its pages are in RAM alone
 //
 // The first change renames one to the other before it is acknowledged. A rename needs no room on the disk.
-import { closeSync, existsSync, fsyncSync, openSync, renameSync, writeFileSync } from 'node:fs';
-import { mkdir, open, rename, rm, truncate, type FileHandle } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { codeOf, messageOf, ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
+import type { Files, OpenFile } from './files.js';
 
 export class StateFile {
   private readonly livePath: string;
@@ -17,10 +16,11 @@ export class StateFile {
 
   constructor(
     readonly path: string,
+    private readonly files: Files,
     private readonly log: Log,
   ) {
     this.livePath = `${path}.live`;
-    this.isCurrent = existsSync(path);
+    this.isCurrent = files.existsSync(path);
   }
 
   get hasSnapshot(): boolean {
@@ -29,7 +29,7 @@ export class StateFile {
 
   /** Whether the last run ended without saving pages that it had taken. Meaningful before the first change. */
   get showsCrash(): boolean {
-    return !this.isCurrent && existsSync(this.livePath);
+    return !this.isCurrent && this.files.existsSync(this.livePath);
   }
 
   /** Throws if the snapshot cannot be withdrawn, since a crash would then bring old pages back. */
@@ -41,7 +41,7 @@ export class StateFile {
       throw new ZswapError('save_failed', `Cannot mark ${this.path} as out of date: ${messageOf(cause)}`, { cause });
     }
     this.isCurrent = false;
-    this.emptying = truncate(this.livePath).catch(() => undefined);
+    this.emptying = this.files.empty(this.livePath).catch(() => undefined);
   }
 
   /** For a change that only moves pages, where an old snapshot would fail its checksums and mislead nobody. */
@@ -54,55 +54,48 @@ export class StateFile {
   }
 
   /** Replaces the snapshot at once, or leaves things as they were. */
-  async save(write: (file: FileHandle) => Promise<void>): Promise<void> {
+  async save(write: (file: OpenFile) => Promise<void>): Promise<void> {
     const draftPath = `${this.path}.draft`;
     try {
       await this.emptying;
-      await mkdir(dirname(this.path), { recursive: true, mode: 0o700 });
-      const file = await open(draftPath, 'w', 0o600);
+      await this.files.makeFolder(dirname(this.path));
+      const file = await this.files.open(draftPath, 'w');
       try {
         await write(file);
         await file.sync();
       } finally {
         await file.close();
       }
-      await rename(draftPath, this.path);
+      await this.files.rename(draftPath, this.path);
       this.isCurrent = true;
-      await rm(this.livePath, { force: true });
-      this.syncFolder();
+      // No more waiting from here on: the caller must learn of the snapshot before anything can withdraw it.
+      this.files.removeSync(this.livePath);
+      this.files.syncFolderSync(dirname(this.path));
     } catch (cause) {
-      await rm(draftPath, { force: true }).catch(() => undefined);
+      await this.removeDraft();
       throw new ZswapError('save_failed', `Cannot save ${this.path}: ${messageOf(cause)}`, { cause });
     }
   }
 
   /** Deletes what a crash in the middle of saving left behind. */
   async removeDraft(): Promise<void> {
-    await rm(`${this.path}.draft`, { force: true }).catch(() => undefined);
+    await this.files.remove(`${this.path}.draft`).catch(() => undefined);
   }
 
   async remove(): Promise<void> {
-    for (const path of [this.path, this.livePath]) await rm(path, { force: true });
+    this.isCurrent = false;
+    for (const path of [this.path, this.livePath]) await this.files.remove(path);
   }
 
   private withdraw(): void {
     try {
-      renameSync(this.path, this.livePath);
+      this.files.renameSync(this.path, this.livePath);
     } catch (error) {
       if (codeOf(error) !== 'ENOENT') throw error;
       // Somebody has deleted the snapshot, and perhaps its folder; nothing is left that could mislead.
-      if (!existsSync(dirname(this.path))) return this.log('error', `The folder of ${this.path} is gone`);
-      writeFileSync(this.livePath, '', { mode: 0o600 });
+      if (!this.files.existsSync(dirname(this.path))) return this.log('error', `The folder of ${this.path} is gone`);
+      this.files.createEmptySync(this.livePath);
     }
-    this.syncFolder();
-  }
-
-  private syncFolder(): void {
-    const folder = openSync(dirname(this.path), 'r');
-    try {
-      fsyncSync(folder);
-    } finally {
-      closeSync(folder);
-    }
+    this.files.syncFolderSync(dirname(this.path));
   }
 }

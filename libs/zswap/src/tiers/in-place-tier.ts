@@ -3,28 +3,21 @@
 //   inherited   the page is in the image, and has no entry
 //   backed      the page is in the image, and its entry keeps the checksum
 //   clean       the page is in RAM and in the image alike; or neither has one
-//   dirty       the page is in RAM, and the image has something else
-//   erased      the slot is zeros, and the image has something else
-//   rescued     a failed write may have damaged the only copy, so the page is held aside; the slot is dirty too
-//
-// Whatever changes the image holds the mutex, so two writes to one place never overtake each other. A slot stops being
-// dirty when its write begins, and is marked again if the write fails: only a holder of the mutex may trust "clean".
+//   stale       the image has something else; `ImageWriter` keeps track of these
 import { PAGE_SIZE } from '#system';
-import type { BackingRecord, InPlaceStore, Placement } from '../backing/backing-store.js';
+import type { InPlaceStore, Placement } from '../backing/backing-store.js';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { Encoding } from '../codecs/codec.js';
 import type { Core } from '../core.js';
 import type { Slots } from '../devices/slots.js';
-import { Kind, Word } from '../entries/entry-table.js';
+import { Word } from '../entries/entry-table.js';
 import { SlotSet } from '../entries/slot-set.js';
-import { unlessFaulty, ZswapError } from '../errors.js';
+import { unlessFaulty } from '../errors.js';
 import { checksumOf } from '../pages/contents.js';
 import { pageOf } from '../pages/folio.js';
 import { Pacer } from '../scheduling/pacer.js';
-import { BATCH_PAGES, Eviction, Tier } from './tier.js';
-
-/** Erasing needs no data, so a batch can take many more slots than pages. */
-const BATCH_SLOTS = 1024;
+import { ImageWriter } from './image-writer.js';
+import { Eviction, Tier } from './tier.js';
 
 function placeOf(slot: number): Placement {
   return { slot, location: slot, length: PAGE_SIZE };
@@ -33,11 +26,9 @@ function placeOf(slot: number): Placement {
 /** A tier whose store keeps raw pages in fixed places, with RAM as its write-back cache. */
 export class InPlaceTier extends Tier<InPlaceStore> {
   override readonly inherited: SlotSet;
-  readonly dirty: SlotSet;
-  readonly erased: SlotSet;
+  readonly writer: ImageWriter;
 
-  /** One folio at most, since no other is spilled until these are written. */
-  private readonly rescued = new Map<number, Uint8Array>();
+  private isProbeFailing = false;
 
   /** @param homeCgroup who pays for pages that were in the image already */
   constructor(
@@ -48,12 +39,17 @@ export class InPlaceTier extends Tier<InPlaceStore> {
     private readonly homeCgroup: () => Cgroup,
   ) {
     super(core, slots, store);
-    [this.inherited, this.dirty, this.erased] = Array.from({ length: 3 }, () => new SlotSet(slots.slotCount));
+    this.inherited = new SlotSet(slots.slotCount);
+    this.writer = new ImageWriter(core, slots, this, this.mutex);
   }
 
   override get metadataBytes(): number {
-    const setBytes = this.inherited.sizeBytes + this.dirty.sizeBytes + this.erased.sizeBytes;
-    return super.metadataBytes + setBytes + this.rescued.size * PAGE_SIZE;
+    return super.metadataBytes + this.inherited.sizeBytes + this.writer.metadataBytes;
+  }
+
+  /** Clean pages leave RAM without a write, and so whatever the budget says. */
+  override get takesEvictions(): boolean {
+    return this.isRunning && !this.health.isResting;
   }
 
   override async open(): Promise<void> {
@@ -63,15 +59,23 @@ export class InPlaceTier extends Tier<InPlaceStore> {
     }
   }
 
+  /** Only a page that the image may have lost is saved as backed. */
+  override adopt({ slot }: Placement, _encoding: number, checksum: number, cgroup: Cgroup): number {
+    const entry = this.putBacked(slot, checksum, cgroup);
+    this.writer.suspect.add(slot);
+    this.writer.hasOldSuspects = true;
+    return entry;
+  }
+
   async fetch(missing: readonly number[], firstSlot: number, target: Uint8Array): Promise<void> {
-    const held = missing.map((slot) => this.rescued.get(slot));
+    const held = missing.map((slot) => this.writer.rescued.get(slot));
     const read = await this.readPlaces(missing.filter((_, index) => !held[index]));
     const pacer = new Pacer(this.core.clock);
     for (let index = 0, readIndex = 0; index < missing.length; index++) {
       if (pacer.due) await pacer.pause();
       const slot = missing[index];
       const data = held[index] ?? read[readIndex++];
-      const entry = this.slots.index.get(slot) || this.enterInherited(slot, data);
+      const entry = this.entryOf(slot, data);
       this.deliver(entry, { data, encoding: Encoding.raw }, pageOf(target, slot - firstSlot));
       this.cache(slot, entry, data);
     }
@@ -79,35 +83,38 @@ export class InPlaceTier extends Tier<InPlaceStore> {
 
   noteChanged(slot: number): void {
     this.inherited.delete(slot);
-    this.rescued.delete(slot);
-    this.markStale(slot);
+    this.writer.rescued.delete(slot);
+    this.writer.markStale(slot);
   }
 
-  /** Costs in proportion to the dirty pages. What is stored meanwhile may or may not be covered. */
-  async flush(): Promise<void> {
-    // Both kinds in one pass, since a slot can change from one to the other while the flush runs.
-    await this.writeAll(this.dirty, this.erased);
-    await this.health.call(() => this.store.sync());
+  /** What is stored meanwhile may or may not be covered. */
+  flush(): Promise<void> {
+    return this.writer.flush();
   }
 
   override async maintain(): Promise<void> {
-    if (!this.isStopped) await this.mutex.run(() => this.writeRescued());
-    if (!this.isStopped) await this.writeAll(this.erased);
-    await super.maintain();
+    await this.writer.catchUp(() => !this.isRunning);
+    try {
+      await super.maintain();
+      this.isProbeFailing = false;
+    } catch (error) {
+      // A store also syncs by itself, and only a probe tells how that went. Writing everything again once is enough.
+      if (!this.isProbeFailing && this.isRunning) this.writer.distrust();
+      this.isProbeFailing = true;
+      throw error;
+    }
   }
 
-  /** Reads the page that a dirty slot should have. Throws if that is damaged. */
-  readDirty(slot: number, target: Uint8Array): void {
-    const page = this.rescued.get(slot);
-    if (page) target.set(page);
-    else this.core.pages.read(this.slots.index.get(slot), target);
+  override async stop(): Promise<void> {
+    await Promise.all([super.stop(), this.writer.drained()]);
   }
 
   protected async evictSlots(slots: readonly number[]): Promise<Eviction> {
     const { budget } = this.slots;
-    const due = slots.filter((slot) => this.evictable(slot) !== 0 && this.dirty.has(slot) && budget.take(1));
+    const { dirty } = this.writer;
+    const due = slots.filter((slot) => this.evictable(slot) !== 0 && dirty.has(slot) && budget.take(1));
     try {
-      await this.writeStale(due);
+      budget.refund((await this.writer.writeStale(due)).length);
     } catch (error) {
       budget.refund(due.length);
       this.core.counters.rejectReclaimFail += due.length;
@@ -116,61 +123,56 @@ export class InPlaceTier extends Tier<InPlaceStore> {
     const total = new Eviction();
     for (const slot of slots) {
       // A slot that was rewritten during the write is dirty again.
-      const entry = this.dirty.has(slot) ? 0 : this.evictable(slot);
+      const entry = dirty.has(slot) ? 0 : this.evictable(slot);
       if (entry !== 0) this.completeEviction(entry, slot, PAGE_SIZE, Encoding.raw, total);
     }
     return total;
   }
 
   protected spillFolio(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): Promise<void> {
-    const pages = Array.from({ length: folio.length / PAGE_SIZE }, (_, index) => pageOf(folio, index));
-    const records = pages.map((data, index) => ({ slot: firstSlot + index, data }));
+    const { writer } = this;
+    const covered = Array.from({ length: folio.length / PAGE_SIZE }, (_, index) => firstSlot + index);
+    const records = covered.map((slot, index) => ({ slot, data: pageOf(folio, index) }));
     return this.mutex.run(async () => {
-      await this.writeRescued();
-      const onlyCopies = records.map(({ slot }) => slot).filter((slot) => this.isOnlyInImage(slot));
-      const oldPages = await this.readPlaces(onlyCopies);
+      await writer.writeRescued();
+      await this.rescue(covered.filter((slot) => writer.isOnlyInImage(slot)));
+      await writer.change(covered, () => this.store.write(records));
       try {
-        await this.health.call(() => this.store.write(records));
         this.core.accounts.open(this.slots, cgroup.heir);
       } catch (error) {
-        for (const [index, slot] of onlyCopies.entries()) this.rescued.set(slot, oldPages[index]);
-        for (const { slot } of records) this.markStale(slot);
+        for (const slot of covered) writer.markDamaged(slot);
         throw error;
       }
-      for (const { slot, data } of records) {
-        this.slots.put(slot, this.createBacked(placeOf(slot), Encoding.raw, checksumOf(data), cgroup));
-        this.dirty.delete(slot);
-      }
+      for (const { slot, data } of records) this.putBacked(slot, checksumOf(data), cgroup);
     });
   }
 
-  private isOnlyInImage(slot: number): boolean {
-    const entry = this.slots.index.get(slot);
-    return entry === 0 ? this.inherited.has(slot) : this.core.entries.kind(entry) === Kind.backed;
-  }
-
-  private isZero(slot: number): boolean {
-    const { entries } = this.core;
-    const entry = this.slots.index.get(slot);
-    if (entry === 0) return !this.inherited.has(slot);
-    return (
-      entries.kind(entry) === Kind.sameFilled &&
-      (entries.get(entry, Word.older) | entries.get(entry, Word.younger)) === 0
+  /** Holds aside the pages that a write is about to replace, since the old contents must stay if it fails. */
+  private async rescue(slots: readonly number[]): Promise<void> {
+    const pages = await this.readPlaces(slots);
+    const checksums = slots.map((slot, index) =>
+      this.core.entries.get(this.entryOf(slot, pages[index]), Word.checksum),
     );
+    for (const [index, page] of pages.entries()) {
+      if (checksumOf(page) === checksums[index]) this.writer.rescued.set(slots[index], page);
+    }
   }
 
-  private markStale(slot: number): void {
-    const isZero = this.isZero(slot);
-    (isZero ? this.erased : this.dirty).add(slot);
-    (isZero ? this.dirty : this.erased).delete(slot);
+  /** Gives the slot a page that the image has. */
+  private putBacked(slot: number, checksum: number, cgroup: Cgroup): number {
+    const entry = this.createBacked(placeOf(slot), Encoding.raw, checksum, cgroup);
+    this.slots.put(slot, entry);
+    this.writer.dirty.delete(slot);
+    return entry;
   }
 
   private async readPlaces(slots: readonly number[]): Promise<Uint8Array[]> {
     return slots.length === 0 ? [] : this.health.call(() => this.store.read(slots.map(placeOf)));
   }
 
-  /** From its first reading on, a page has a checksum. */
-  private enterInherited(slot: number, page: Uint8Array): number {
+  /** The entry of a page that was just read. An inherited page gets one now, and with it a checksum. */
+  private entryOf(slot: number, page: Uint8Array): number {
+    if (!this.inherited.has(slot)) return this.slots.index.get(slot);
     const entry = this.createBacked(placeOf(slot), Encoding.raw, checksumOf(page), this.homeCgroup());
     this.slots.index.swap(slot, entry);
     this.inherited.delete(slot);
@@ -179,84 +181,16 @@ export class InPlaceTier extends Tier<InPlaceStore> {
 
   /** Keeps a page that was just read in RAM too, if there is room. It is as clean as it was. */
   private cache(slot: number, backed: number, page: Uint8Array): void {
-    const { core } = this;
+    const { core, writer } = this;
     const account = core.accounts.of(backed);
     if (!core.hasRoom(this.slots, account.cgroup)) return core.onPressure();
     const entry = unlessFaulty(() => core.pages.add(page, slot, account, core.entries.nowTick())) ?? -1;
     if (entry < 0) return;
     core.pages.remove(this.slots.index.swap(slot, entry));
-    this.rescued.delete(slot);
+    writer.rescued.delete(slot);
+    // It may have come from the system's cache, and never have reached the disk.
+    if (writer.suspect.has(slot)) writer.markStale(slot);
     core.limit.notePeak();
     this.slots.usage.notePeak();
-  }
-
-  /** One pass in slot order over the members of these sets, a batch at a time. */
-  private async writeAll(...sets: SlotSet[]): Promise<void> {
-    const next = (from: number): number => Math.min(...sets.map((set) => set.next(from)));
-    const writeBatch = async (from: number): Promise<number> => {
-      const batch: number[] = [];
-      let slot = next(from);
-      for (
-        let pageCount = 0;
-        slot < Infinity && pageCount < BATCH_PAGES && batch.length < BATCH_SLOTS;
-        slot = next(slot + 1)
-      ) {
-        batch.push(slot);
-        if (this.dirty.has(slot)) pageCount++;
-      }
-      damaged.push(...(await this.writeStale(batch)));
-      return slot;
-    };
-    const damaged: number[] = [];
-    for (let from = 0; from < Infinity;) from = await this.mutex.run(() => writeBatch(from));
-    if (damaged.length > 0) {
-      throw new ZswapError('corrupt_page', `Page ${damaged[0]} of ${this.slots.deviceName} is damaged in RAM`);
-    }
-  }
-
-  private async writeRescued(): Promise<void> {
-    await this.writeStale([...this.rescued.keys()]);
-  }
-
-  /** Brings the image up to date for these slots. Returns those that stay dirty because their page cannot be read. */
-  private async writeStale(slots: readonly number[]): Promise<number[]> {
-    const pacer = new Pacer(this.core.clock);
-    const records: BackingRecord[] = [];
-    const [holes, damaged]: number[][] = [[], []];
-    for (const slot of slots) {
-      if (pacer.due) await pacer.pause();
-      if (this.erased.has(slot)) {
-        holes.push(slot);
-        this.erased.delete(slot);
-      } else if (this.dirty.has(slot)) {
-        const data = Buffer.allocUnsafeSlow(PAGE_SIZE);
-        if (!unlessFaulty(() => (this.readDirty(slot, data), true))) damaged.push(slot);
-        else {
-          records.push({ slot, data });
-          this.dirty.delete(slot);
-        }
-      }
-    }
-    const written = records.map(({ slot }) => slot);
-    if (records.length + holes.length === 0) return damaged;
-    await this.changeImage([...written, ...holes], async () => {
-      if (records.length > 0) await this.store.write(records);
-      for (let first = 0, end = 1; first < holes.length; first = end++) {
-        while (holes[end] === holes[end - 1] + 1) end++;
-        await this.store.erase(holes[first], end - first);
-      }
-    });
-    for (const slot of written) this.rescued.delete(slot);
-    this.pagesWritten += records.length;
-    return damaged;
-  }
-
-  private async changeImage(slots: readonly number[], change: () => Promise<unknown>): Promise<void> {
-    try {
-      await this.health.call(change);
-    } catch (error) {
-      for (const slot of slots) this.markStale(slot);
-      throw error;
-    }
   }
 }

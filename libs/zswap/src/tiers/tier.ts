@@ -30,7 +30,8 @@ export abstract class Tier<Store extends BackingStore = BackingStore> implements
 
   /** One batch of writeback at a time, so that no page is in two. */
   protected readonly mutex = new Mutex();
-  protected isStopped = false;
+  /** Not while the device is restored: a store must know all its old records before it takes new ones. */
+  protected isRunning = false;
 
   constructor(
     protected readonly core: Core,
@@ -46,16 +47,29 @@ export abstract class Tier<Store extends BackingStore = BackingStore> implements
 
   /** Whether background writeback should try this tier now. */
   get takesEvictions(): boolean {
-    return !this.isStopped && !this.health.isResting && this.slots.budget.remainingPages > 0;
+    return this.isRunning && !this.health.isResting && this.slots.budget.remainingPages > 0;
   }
 
   open(memento: BackingMemento | undefined): Promise<void> {
     return this.store.open(this, memento);
   }
 
+  /** Gives the slot a page that the store has had since before the restart, and returns its entry. */
+  adopt(placement: Placement, encoding: number, checksum: number, cgroup: Cgroup): number {
+    this.store.adopt(placement);
+    const entry = this.createBacked(placement, encoding, checksum, cgroup);
+    this.slots.put(placement.slot, entry);
+    return entry;
+  }
+
+  /** Lets background writing begin. */
+  start(): void {
+    this.isRunning = true;
+  }
+
   /** Moves pages out of RAM. `select` names their slots when it is this batch's turn. Throws if the store fails. */
   evict(select: () => number[]): Promise<Eviction> {
-    return this.mutex.run(() => (this.isStopped ? new Eviction() : this.evictSlots(select())));
+    return this.mutex.run(() => (this.isRunning ? this.evictSlots(select()) : new Eviction()));
   }
 
   /** Sends a folio that RAM refused straight to the store, whole or not at all. */
@@ -92,14 +106,14 @@ export abstract class Tier<Store extends BackingStore = BackingStore> implements
 
   /** Periodic upkeep. Throws if the store fails. */
   async maintain(): Promise<void> {
-    if (this.isStopped) return;
+    if (!this.isRunning) return;
     await this.health.call(() => this.store.probe());
     this.health.noteReachable();
   }
 
   /** Ends background writing, and waits for the batch that is under way. */
   async stop(): Promise<void> {
-    this.isStopped = true;
+    this.isRunning = false;
     await this.mutex.drained();
   }
 
@@ -124,7 +138,12 @@ export abstract class Tier<Store extends BackingStore = BackingStore> implements
   }
 
   /** Makes an entry, in no slot yet, for a page that only the store has. */
-  createBacked({ slot, location, length }: Placement, encoding: number, checksum: number, cgroup: Cgroup): number {
+  protected createBacked(
+    { slot, location, length }: Placement,
+    encoding: number,
+    checksum: number,
+    cgroup: Cgroup,
+  ): number {
     const { entries, accounts, contents } = this.core;
     const entry = entries.create(slot, accounts.open(this.slots, cgroup.heir).id, checksum, entries.nowTick());
     contents.attach(entry, formOf(Kind.backed, length, encoding), location);

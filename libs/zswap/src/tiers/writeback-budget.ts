@@ -37,7 +37,7 @@ export class WritebackBudget {
 
   restore(memento: BudgetMemento | undefined): void {
     if (memento?.limitPages !== this.limitPages) return;
-    this.spentPages = memento.spentPages;
+    this.spentPages = Math.min(memento.spentPages, this.limitPages);
     this.refilledAtMs = memento.refilledAtMs;
   }
 
