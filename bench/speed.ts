@@ -1,0 +1,32 @@
+// npm run bench -- [--rounds N] [--seconds S] [--only PART,...] [PAGES_FILE]
+import { parseArgs } from 'node:util';
+import { againstPeers } from './speed/against-peers.js';
+import { disturbances, idle } from './speed/disturbances.js';
+import { library, restFolios } from './speed/other-doors.js';
+import { fourTimesThePool, tenTimesThePages } from './speed/working-sets.js';
+import { isInstalled, loadCorpus, runParts } from './support/workbench.js';
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: {
+    rounds: { type: 'string', default: '5' },
+    seconds: { type: 'string', default: '1.5' },
+    only: { type: 'string' },
+  },
+});
+if (!['nbdkit', 'cc'].every(isInstalled)) throw new Error("This needs Debian's nbdkit, libnbd-dev and a C compiler");
+
+const effort = { rounds: Number(values.rounds), seconds: Number(values.seconds) };
+const corpus = loadCorpus(positionals[0]);
+await runParts(
+  {
+    peers: () => againstPeers(corpus, effort),
+    library: () => library(corpus),
+    rest: () => restFolios(corpus, effort),
+    overflow: () => fourTimesThePool(corpus, effort),
+    scale: () => tenTimesThePages(corpus, effort),
+    disturbances: () => disturbances(corpus),
+    idle,
+  },
+  values.only,
+);

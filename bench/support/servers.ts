@@ -1,0 +1,102 @@
+import { spawn, type ChildProcess } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
+import { request } from 'node:http';
+import { join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { StatsView } from '../../apps/daemon/src/api.js';
+import { ROOT, SCRATCH } from './workbench.js';
+
+const TOKEN = 'benchmark';
+const CLOCK_TICKS_PER_SECOND = 100;
+
+/** An NBD server in a process of its own, on a Unix socket. */
+export class Server {
+  protected readonly folder = mkdtempSync(join(SCRATCH, 'server-'));
+  protected readonly socket = join(this.folder, 'nbd.sock');
+  private child!: ChildProcess;
+
+  static nbdkit(allocator: 'zstd' | 'sparse'): Promise<Server> {
+    const server = new Server();
+    const pidFile = join(server.folder, 'pid');
+    return server.run(pidFile, 'nbdkit', [
+      '-f',
+      '-U',
+      server.socket,
+      '-P',
+      pidFile,
+      'memory',
+      '8G',
+      `allocator=${allocator}`,
+    ]);
+  }
+
+  uri(exportName = ''): string {
+    return `nbd+unix:///${exportName}?socket=${this.socket}`;
+  }
+
+  get residentBytes(): number {
+    return Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${this.child.pid}/status`, 'utf8'))?.[1]) * 1024;
+  }
+
+  get cpuSeconds(): number {
+    const fields = readFileSync(`/proc/${this.child.pid}/stat`, 'utf8').split(') ')[1].split(' ');
+    return (Number(fields[11]) + Number(fields[12])) / CLOCK_TICKS_PER_SECOND;
+  }
+
+  /** Without saving anything. */
+  async kill(): Promise<void> {
+    this.child.kill('SIGKILL');
+    await once(this.child, 'exit');
+  }
+
+  protected async run(readyFile: string, command: string, args: string[]): Promise<this> {
+    const child = (this.child = spawn(command, args, {
+      stdio: ['ignore', 'ignore', 'inherit'],
+      env: { ...process.env, ZSWAPD_TOKEN: TOKEN },
+    }));
+    const kill = (): void => void child.kill('SIGKILL');
+    process.once('exit', kill);
+    child.once('exit', () => process.off('exit', kill));
+    while (!existsSync(readyFile)) {
+      if (child.exitCode !== null) throw new Error(`${command} did not start`);
+      await sleep(20);
+    }
+    return this;
+  }
+}
+
+/** The built daemon, with the default config but for `config`. */
+export class Zswapd extends Server {
+  static start(config: object = {}): Promise<Zswapd> {
+    const server = new Zswapd();
+    const file = join(server.folder, 'config.json');
+    writeFileSync(
+      file,
+      JSON.stringify({ stateDir: '.', http: { listen: 'unix:http.sock' }, log: { level: 'warn' }, ...config }),
+    );
+    const args = [join(ROOT, 'dist/apps/daemon/src/main.js'), 'serve', '--config', file];
+    return server.run(join(server.folder, 'daemon.json'), process.execPath, args);
+  }
+
+  /** Throws unless the request succeeds. */
+  async send(method: string, path: string, body?: Uint8Array | string): Promise<Buffer> {
+    const headers = { authorization: `Bearer ${TOKEN}` };
+    const sent = request({ socketPath: join(this.folder, 'http.sock'), method, path, headers, timeout: 0 }).end(body);
+    const [response] = await once(sent, 'response');
+    const bytes = await buffer(response);
+    if (response.statusCode >= 300) throw new Error(`${method} ${path}: ${bytes}`);
+    return bytes;
+  }
+
+  async stats(): Promise<StatsView> {
+    return JSON.parse(String(await this.send('GET', '/v1/stats'))) as StatsView;
+  }
+
+  /** `poolBytes + metadataBytes`. */
+  async reportedBytes(): Promise<number> {
+    const { poolBytes, metadataBytes } = await this.stats();
+    return poolBytes + metadataBytes;
+  }
+}
