@@ -4,6 +4,7 @@ import { CgroupFollower } from './cgroups/cgroup-follower.js';
 import { CgroupsController } from './cgroups/cgroups.controller.js';
 import { CgroupsService } from './cgroups/cgroups.service.js';
 import { Reloader } from './config/reloader.js';
+import { DashboardController } from './dashboard/dashboard.controller.js';
 import { DeviceClients } from './devices/device-clients.js';
 import { DevicesController } from './devices/devices.controller.js';
 import { DevicesService } from './devices/devices.service.js';
@@ -26,6 +27,7 @@ import { PoolService } from './pool/pool.service.js';
     PoolController,
     MetricsController,
     HealthController,
+    DashboardController,
   ],
   providers: [
     { provide: APP_GUARD, useClass: TokenGuard },
