@@ -1,13 +1,18 @@
 import { messageOf } from '#zswap/internal';
 import type { Flags } from './config/common-settings.js';
 import { loadConfig } from './config/load-config.js';
-import { Daemon } from './daemon.js';
+import type { Daemon } from './daemon.js';
+import { prepareForHostSwap } from './host/host-swap.js';
+import { notify } from './host/notify.js';
 import { createLogger, type Logger } from './logger.js';
 import { welcome } from './welcome.js';
 
 /** Runs the daemon until it is told to stop, and tells whether all went well. A bad config is thrown. */
 export async function serve(flags: Flags): Promise<boolean> {
   const loaded = await loadConfig(flags);
+  if (loaded.config.lockMemory) prepareForHostSwap();
+  // Not at the top, since preparing runs everything above it twice and Nest is slow to load.
+  const { Daemon } = await import('./daemon.js');
   const logger = await createLogger(loaded.config.log);
   const daemon = new Daemon(logger);
   const stopAsked = untilStopAsked(logger);
@@ -22,12 +27,14 @@ export async function serve(flags: Flags): Promise<boolean> {
     const started = await starting;
     logger.info({ url: started.url, nbd: started.nbd.map(({ address }) => address) }, 'Ready');
     process.stdout.write(welcome(loaded.config, started));
+    notify('READY', logger);
     isWell = await stopAsked;
+    notify('STOPPING', logger);
   } catch (error) {
     logger.error(`Cannot start: ${messageOf(error)}`);
   }
   const failures = await daemon.stop();
-  for (const failure of failures) logger.fatal(`THE STATE WAS NOT SAVED, and what was only in RAM is lost. ${failure}`);
+  for (const failure of failures) logger.fatal(`THE STATE WAS NOT SAVED: ${failure}. What was only in RAM is lost`);
   if (isWell && failures.length === 0) logger.info('Stopped; every page is saved');
   return isWell && failures.length === 0;
 }
@@ -52,10 +59,12 @@ function untilStopAsked(logger: Logger): Promise<boolean> {
 }
 
 async function reload(daemon: Daemon, flags: Flags, logger: Logger): Promise<void> {
+  notify('RELOADING', logger);
   try {
     await daemon.reload((await loadConfig(flags)).config);
     logger.info('Reloaded the config');
   } catch (error) {
-    logger.error(`The config was not reloaded: ${messageOf(error)}`);
+    for (const line of messageOf(error).split('\n')) logger.error(`The config was not reloaded: ${line}`);
   }
+  notify('READY', logger);
 }

@@ -32,6 +32,9 @@ export class Arena {
   release(offset: number, length: number): boolean {
     if (!madvise) return false;
     const run = new Uint8Array(this.buffer, this.start + offset, length);
-    return madvise(run, length, MADV_DONTNEED) === 0 || madvise(run, length, MADV_DONTNEED_LOCKED) === 0;
+    if (madvise(run, length, MADV_DONTNEED_LOCKED) === 0) return true;
+    // Linux before 5.18. With locked memory the older advice is made to succeed and do nothing, so its effect is checked.
+    run[0] = 1;
+    return madvise(run, length, MADV_DONTNEED) === 0 && run[0] === 0;
   }
 }

@@ -1,7 +1,8 @@
 // What the daemon needs beyond the public surface. None of it is exported from the package.
+export { parseNodes as parseRedisNodes } from './backing/redis/redis-options.js';
 export { normalCgroupPath } from './cgroups/cgroup-tree.js';
 export { CODEC_NAMES, type CodecName } from './codecs/codec.js';
-export { LEVELS } from './codecs/codecs.js';
+export { engineOf, LEVELS } from './codecs/codecs.js';
 export { PAGE_TYPES, type PageType } from './devices/idle-pages.js';
 export { codeOf, messageOf } from './errors.js';
 export { LIMITS } from './limits.js';

@@ -1,0 +1,72 @@
+// A daemon that holds its own host's swap can wait for itself in two ways: its pages get swapped out to it, or it
+// allocates and the kernel makes room by writing to it. Locked memory stops the first, the I/O flusher mark the second.
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { libc } from '#system';
+import { messageOf } from '#zswap/internal';
+import { ConfigError } from '../config/config-error.js';
+import { areDiscardsIgnored, ignoreDiscards } from './discard-filter.js';
+import { liftLockLimit, lockMemory } from './memory-lock.js';
+import { restartInPlace } from './restart.js';
+import { prctl, succeeds } from './system-calls.js';
+
+const CAP_SYS_RESOURCE = 24;
+const PR_CAP_AMBIENT = 47;
+const PR_CAP_AMBIENT_LOWER = 3;
+const PR_SET_IO_FLUSHER = 57;
+/** PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE, among the flags in /proc/PID/stat. */
+const FLUSHER_FLAGS = 0x18_0000;
+
+/** What the process must be granted. Each can be granted again, without any right, once it is in force. */
+const NEEDS: readonly { readonly grant: () => boolean; readonly lack: string }[] = [
+  {
+    grant: liftLockLimit,
+    lack: 'cannot lock memory: that takes an unlimited RLIMIT_MEMLOCK, CAP_IPC_LOCK or CAP_SYS_RESOURCE',
+  },
+  {
+    grant: () => isFlusher(process.pid) || succeeds(() => prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0)),
+    lack: 'cannot become an I/O flusher: that takes CAP_SYS_RESOURCE and Linux 5.6',
+  },
+  {
+    grant: () => succeeds(() => writeFileSync('/proc/self/oom_score_adj', '-1000')),
+    lack: 'cannot get out of reach of the OOM killer: that takes CAP_SYS_RESOURCE',
+  },
+];
+
+/**
+ * Does what `lockMemory` asks for, or throws all that stands in the way. It must come before anything is opened,
+ * because the first call does not return: it starts the program again.
+ */
+export function prepareForHostSwap(): void {
+  if (!libc) refuse('needs native calls: 64-bit Linux, the koffi package, and ZSWAPD_NATIVE not set to off');
+  const lacks = NEEDS.filter(({ grant }) => !grant()).map(({ lack }) => lack);
+  if (lacks.length > 0) {
+    refuse(...lacks, "works for root outside a container, or with the package's deploy/systemd/lock-memory.conf");
+  }
+  try {
+    if (!areDiscardsIgnored()) restartWithFilter();
+    if (!readdirSync('/proc/self/task').every(isFlusher)) throw new Error('some threads are not I/O flushers');
+    lockMemory();
+  } catch (error) {
+    refuse(`cannot be applied: ${messageOf(error)}`);
+  }
+}
+
+/** The mark and the filter belong to one thread, and Node.js has started a dozen before any of our code runs. */
+function restartWithFilter(): void {
+  ignoreDiscards();
+  if (!areDiscardsIgnored()) throw new Error('the seccomp filter has no effect');
+  // All that needed the capability is done.
+  prctl(PR_CAP_AMBIENT, PR_CAP_AMBIENT_LOWER, CAP_SYS_RESOURCE, 0, 0);
+  restartInPlace();
+}
+
+function isFlusher(threadId: number | string): boolean {
+  const stat = readFileSync(`/proc/self/task/${threadId}/stat`, 'latin1');
+  // The thread's name comes in brackets, and may have spaces in it.
+  const flags = Number(stat.slice(stat.lastIndexOf(')')).split(' ')[7]);
+  return (flags & FLUSHER_FLAGS) === FLUSHER_FLAGS;
+}
+
+function refuse(...reasons: string[]): never {
+  throw new ConfigError(reasons.map((reason) => `lockMemory ${reason}`));
+}

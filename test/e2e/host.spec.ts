@@ -1,0 +1,121 @@
+// All of lockMemory together, under real swapping, is tried in a guest: see test/interop/host-swap.spec.ts.
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { afterEach, describe, expect, it, jest } from '@jest/globals';
+import { libc } from '#system';
+import { cleanUp, Daemon, ROOT, scratchFolder, startDaemon, until } from '../support/daemon.js';
+import { NotifySocket } from '../support/notify-socket.js';
+import { makePages } from '../support/pages.js';
+
+const MIB = 2 ** 20;
+const CAP_IPC_LOCK = 14n;
+const CAP_SYS_RESOURCE = 24n;
+
+const statusOf = (pid, name) =>
+  new RegExp(`^${name}:\\s*(\\w+)`, 'm').exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1];
+const mibOf = (daemon, name) => Number(statusOf(daemon.process.pid, name)) / 1024;
+const has = (capability) => Boolean(libc) && ((BigInt(`0x${statusOf('self', 'CapEff')}`) >> capability) & 1n) === 1n;
+const when = (condition) => (condition ? it : it.skip);
+
+jest.setTimeout(180_000);
+afterEach(cleanUp);
+
+describe('lockMemory', () => {
+  async function refusal(config, options) {
+    const daemon = new Daemon(config, options);
+    expect(await daemon.exited).toBe(2);
+    expect(existsSync(daemon.stateDir)).toBe(false);
+    return daemon.output;
+  }
+
+  it('refuses to start without native calls', async () => {
+    const output = await refusal({ lockMemory: true }, { env: { ZSWAPD_NATIVE: 'off' } });
+    expect(output).toContain('lockMemory needs native calls');
+  });
+
+  when(libc && existsSync('/usr/bin/prlimit'))('names each right that it lacks, before it opens anything', async () => {
+    const withoutRights = process.getuid() === 0 ? ['setpriv', '--bounding-set=-ipc_lock,-sys_resource'] : [];
+    const prefix = ['prlimit', '--memlock=65536', ...withoutRights];
+    const output = await refusal({}, { args: ['--lock-memory'], prefix });
+    expect(output).toMatch(/cannot lock memory.*RLIMIT_MEMLOCK, CAP_IPC_LOCK/);
+    expect(output).toMatch(/cannot become an I\/O flusher.*CAP_SYS_RESOURCE/);
+    expect(output).toMatch(/OOM killer.*CAP_SYS_RESOURCE/);
+  });
+
+  /** Where CAP_SYS_RESOURCE is not to be had, as in most containers, the lock is applied alone. */
+  function startLocked(config) {
+    if (has(CAP_SYS_RESOURCE)) return startDaemon({ ...config, lockMemory: true });
+    const host = pathToFileURL(join(ROOT, 'dist/apps/daemon/src/host'));
+    const preload = join(scratchFolder(), 'lock.mjs');
+    writeFileSync(
+      preload,
+      `import { isMainThread } from 'node:worker_threads';
+      import { areDiscardsIgnored, ignoreDiscards } from '${host}/discard-filter.js';
+      import { lockMemory } from '${host}/memory-lock.js';
+      import { restartInPlace } from '${host}/restart.js';
+      if (!areDiscardsIgnored()) ignoreDiscards(), restartInPlace();
+      if (isMainThread) lockMemory();`,
+    );
+    return startDaemon(config, { env: { NODE_OPTIONS: `--import=${preload}` } });
+  }
+
+  when(has(CAP_IPC_LOCK))('keeps code resident, takes only what it uses, and gives that back', async () => {
+    const daemon = await startLocked({ pool: { maxSize: '1G' }, devices: [{ name: 'ram', size: '1G' }] });
+    const [noise, text] = [makePages(1, 512, 'noise'), makePages(2, 512, 'text')];
+    const mappings = readFileSync(`/proc/${daemon.process.pid}/smaps`, 'utf8').split(/^(?=\w+-\w+ )/m);
+    const code = mappings.filter((mapping) => /^\S+ r-xp .* \//.test(mapping));
+    expect(code.length).toBeGreaterThan(2);
+    for (const mapping of code) expect(mapping).toMatch(/^Size: +(\d+) kB$[^]*^Rss: +\1 kB$[^]*^VmFlags:.* lo /m);
+    expect(mibOf(daemon, 'RssAnon')).toBeLessThan(200);
+
+    for (let folio = 0; folio < 64; folio++) await daemon.call('PUT', `/v1/devices/ram/pages/${folio * 512}`, noise);
+    expect((await daemon.stats()).poolBytes).toBeGreaterThanOrEqual(128 * MIB);
+    const fullMib = mibOf(daemon, 'RssAnon');
+    // One folio stays, so that the memory cannot go back by the collection of whole arenas alone.
+    await daemon.call('PUT', '/v1/devices/ram/pages/100000', text);
+    await daemon.call('DELETE', `/v1/devices/ram/pages/0?count=${64 * 512}`);
+    await until(() => mibOf(daemon, 'RssAnon') < fullMib - 110);
+
+    // A worker thread's heap comes and goes, which V8 does not survive under a plain mlockall.
+    await daemon.call('POST', '/v1/devices/ram/recompress', {});
+    expect((await daemon.stats()).recompression.recompressedPages).toBeGreaterThan(0);
+    expect(text.equals(await daemon.call('GET', '/v1/devices/ram/pages/100000?count=512'))).toBe(true);
+    expect(await daemon.stop()).toBe(0);
+  });
+});
+
+(libc ? describe : describe.skip)('notifications to systemd', () => {
+  it.each([
+    ['a path', () => join(scratchFolder(), 'notify')],
+    ['an abstract name', () => `@zswapd-test-${process.pid}`],
+  ])('follow the daemon through start, reload and stop, on %s', async (_, makeAddress) => {
+    const socket = new NotifySocket(makeAddress());
+    const daemon = new Daemon({}, { env: { NOTIFY_SOCKET: socket.address } });
+    expect(await socket.next()).toBe('READY=1');
+    expect(existsSync(daemon.nbd.path)).toBe(true);
+    await daemon.ready();
+
+    // A bad config must end the reload too, or systemd would wait for it.
+    for (const maxSize of ['7M', 'plenty']) {
+      daemon.writeConfig({ pool: { maxSize } });
+      const askedMicroseconds = process.hrtime.bigint() / 1000n;
+      daemon.process.kill('SIGHUP');
+      const [, microseconds] = /^RELOADING=1\nMONOTONIC_USEC=(\d+)$/.exec(await socket.next());
+      expect(Number(BigInt(microseconds) - askedMicroseconds)).toBeGreaterThanOrEqual(0);
+      expect(await socket.next()).toBe('READY=1');
+      expect((await daemon.call('GET', '/v1/pool')).maxSize).toBe(7 * MIB);
+    }
+
+    const exited = daemon.stop();
+    expect(await socket.next()).toBe('STOPPING=1');
+    expect(await exited).toBe(0);
+    socket.close();
+  });
+
+  it('do not stop the daemon when nobody listens', async () => {
+    const daemon = await startDaemon({}, { env: { NOTIFY_SOCKET: join(scratchFolder(), 'absent') } });
+    await until(() => /Cannot send READY=1 to systemd .*ENOENT/.test(daemon.output));
+    expect(await daemon.stop()).toBe(0);
+  });
+});
