@@ -1,5 +1,4 @@
 // From the config's words to the library's. A key that is absent gives its default, so that a reload can lift a limit.
-import { statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { AnyDriver, DriverRegistry } from '#zpool';
 import {
@@ -11,9 +10,9 @@ import {
   type PoolSettings,
 } from '#zswap';
 import { LEVELS, RECOMPRESSION_DEFAULTS } from '#zswap/internal';
-import { backingPathOf, mapPaths } from './config.js';
+import { backingPathOf, imageBytes, mapPaths } from './config.js';
 import { DEFAULT_DRIVER, unknownDriver } from './plugins.js';
-import { parseMemory } from './quantities.js';
+import { parseMemory } from './memory-size.js';
 import type { CgroupLimits, DeviceConfig, DeviceLimits, PoolConfig } from './schema.js';
 
 function amount(value: number | 'max' | 'never' | undefined): number {
@@ -57,7 +56,13 @@ export function deviceSettings(device: DeviceLimits): DeviceSettings {
 
 export function deviceOptions(device: DeviceConfig, stateDir: string, stateFile: string): DeviceOptions {
   const { name, afterCrash } = device;
-  const sizeBytes = device.size ?? statSync(backingPathOf(device, stateDir) as string).size;
+  const sizeBytes = device.size ?? imageBytes(device, stateDir);
+  if (sizeBytes === 0) {
+    throw new ZswapError(
+      'backing_failed',
+      `The image of ${name}, ${backingPathOf(device, stateDir)}, is missing or empty`,
+    );
+  }
   return {
     ...deviceSettings(device),
     name,

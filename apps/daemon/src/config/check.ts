@@ -1,8 +1,10 @@
 import { validateSync, type ValidationError } from 'class-validator';
-import { isMapping, keysOf, section, type Shape } from './fields.js';
+import { isMapping, keysOf, section, WrongItem, type Shape } from './fields.js';
 import { unknownKeyAdvice } from './suggestions.js';
 
 export const MAX_DEPTH = 16;
+/** class-transformer takes time by the square of a mapping's keys. */
+const MAX_KEYS = 256;
 
 export type KeyPath = readonly (string | number)[];
 
@@ -31,10 +33,12 @@ export function check<T extends object>(shape: Shape<T>, data: unknown): { value
   return { value, mistakes: errors.flatMap((error) => mistakesIn(error, [])) };
 }
 
-/** What the validators must not see: endless nesting, and keys that they would pass over in silence. */
+/** What the validators must not see: endless nesting, huge mappings, and keys that they would pass over in silence. */
 function unfitParts(data: unknown, path: KeyPath): Mistake[] {
   if (typeof data !== 'object' || data === null) return [];
   if (path.length >= MAX_DEPTH) return [{ path, message: `is nested more than ${MAX_DEPTH} deep` }];
+  if (isMapping(data) && Object.keys(data).length > MAX_KEYS)
+    return [{ path, message: `has more than ${MAX_KEYS} keys` }];
   for (const [key, child] of Object.entries(data)) {
     const childPath = [...path, Array.isArray(data) ? Number(key) : key];
     const unfit =
@@ -44,10 +48,12 @@ function unfitParts(data: unknown, path: KeyPath): Mistake[] {
   return [];
 }
 
-function mistakesIn({ target, property, constraints, children = [] }: ValidationError, parent: KeyPath): Mistake[] {
+function mistakesIn(error: ValidationError, parent: KeyPath): Mistake[] {
+  const { target, property, value, constraints, children = [] } = error;
   const path = [...parent, Array.isArray(target) ? Number(property) : property];
   if (constraints?.whitelistValidation)
     return [{ path, message: unknownKeyAdvice(property, keysOf(target?.constructor)) }];
+  if (value instanceof WrongItem) return [{ path, message: value.explanation }];
   if (constraints?.value) return [{ path, message: constraints.value }];
   return children.flatMap((child) => mistakesIn(child, path));
 }

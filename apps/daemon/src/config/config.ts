@@ -1,3 +1,5 @@
+import { statSync } from 'node:fs';
+import { homedir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { formatAddress, parseAddress, type Address } from './addresses.js';
 import { defaultStateDir } from './common-settings.js';
@@ -15,6 +17,7 @@ import type {
 
 /** A checked config as plain data, with its defaults filled in and its paths absolute. */
 export interface Config {
+  readonly file?: string;
   /** Where relative paths start. */
   readonly folder: string;
   readonly stateDir: string;
@@ -41,10 +44,11 @@ export function plainCopy<T>(value: T): T {
 export function resolveConfig(checked: ConfigFile, file: string | undefined, environment: NodeJS.ProcessEnv): Config {
   const folder = file === undefined ? process.cwd() : dirname(resolve(file));
   const { http, nbd, log, cgroups = [], devices = [], ...rest } = plainCopy(checked);
-  const at = (path: string): string => resolve(folder, path);
+  const at = (path: string): string => resolve(folder, withHome(path));
   const stateDir = at(rest.stateDir ?? defaultStateDir(environment));
   const listeners = nbd?.listen ?? [{ address: `unix:${join(stateDir, 'nbd.sock')}` }];
   return plainCopy({
+    file: file && resolve(file),
     folder,
     stateDir,
     lockMemory: rest.lockMemory ?? false,
@@ -62,6 +66,11 @@ export function resolveConfig(checked: ConfigFile, file: string | undefined, env
   });
 }
 
+/** What cannot change while the device is open. */
+export function structureOf({ name, size, backing }: DeviceConfig): DeviceConfig {
+  return { name, size, backing };
+}
+
 /** The same backing store, with each file that it names changed. */
 export function mapPaths(backing: BackingConfig, change: (path: string) => string): BackingConfig {
   if (backing.type === 'redis') return { ...backing, tls: withFiles(backing.tls, change) };
@@ -73,9 +82,29 @@ export function backingPathOf({ name, backing }: DeviceConfig, stateDir: string)
   return backing && backing.type !== 'redis' ? resolve(stateDir, backing.path ?? `${name}.swap`) : undefined;
 }
 
+/** The length of the device's image, or 0 if it has none to be seen. */
+export function imageBytes(device: DeviceConfig, stateDir: string): number {
+  try {
+    return device.backing?.type === 'image' ? statSync(resolve(stateDir, device.backing.path)).size : 0;
+  } catch {
+    return 0;
+  }
+}
+
+/** No shell has seen a path in a file, and a folder called `~` is never what was meant. */
+export function withHome(path: string): string {
+  return path.replace(/^~(?=\/|$)/, () => homedir());
+}
+
+/** The files that the config itself consists of, which no device made over REST may take for its own. */
+export function filesOf({ file, folder, plugins, http, nbd }: Config): string[] {
+  const tlsFiles = [...Object.values(http.tls ?? {}), ...Object.values(nbd.tls ?? {})] as string[];
+  return [file ?? [], ...plugins.map((name) => resolve(folder, name)), ...tlsFiles].flat();
+}
+
 export function addressAt(folder: string, text: string): string {
   const address = parseAddress(text) as Address;
-  return formatAddress('path' in address ? { path: resolve(folder, address.path) } : address);
+  return formatAddress('path' in address ? { path: resolve(folder, withHome(address.path)) } : address);
 }
 
 function withFiles<T extends object>(section: T | undefined, change: (path: string) => string): T | undefined {

@@ -1,45 +1,62 @@
 // Mistakes that show only when several keys are read together.
-import { existsSync } from 'node:fs';
-import { LEVELS } from '#zswap/internal';
+import { LEVELS, LIMITS, messageOf, parseRedisNodes } from '#zswap/internal';
 import type { CodecName } from '#zswap';
 import { isLocal, parseAddress, type Address } from './addresses.js';
-import type { KeyPath, Mistake } from './check.js';
-import { backingPathOf, type Config } from './config.js';
+import { keyName, type KeyPath, type Mistake } from './check.js';
+import { backingPathOf, imageBytes, type Config } from './config.js';
 import type { DeviceConfig, NbdConfig, NbdListenerConfig, PoolConfig } from './schema.js';
 
 export function inconsistencies({ pool, cgroups, devices, nbd, stateDir }: Config): Mistake[] {
+  const nameMistakes = repeats(devices, ({ name }) => name, ['devices'], ['name']);
+  // Two devices of one name would have the same default swap file as well.
+  const fileOf = (device: DeviceConfig): string | undefined =>
+    nameMistakes.length > 0 && !(device.backing && 'path' in device.backing)
+      ? undefined
+      : backingPathOf(device, stateDir);
   return [
-    ...levelMistakes(pool).map(({ path, message }) => ({ path: ['pool', ...path], message })),
-    ...repeats(
-      cgroups.map(({ path }) => path),
-      (index) => ['cgroups', index, 'path'],
-    ),
-    ...repeats(
-      devices.map(({ name }) => name),
-      (index) => ['devices', index, 'name'],
-    ),
-    ...repeats(
-      devices.map((device) => backingPathOf(device, stateDir)),
-      (index) => ['devices', index, 'backing', 'path'],
-    ),
-    ...repeats(nbd.clients?.map(({ commonName }) => commonName) ?? [], (index) => [
-      'nbd',
-      'clients',
-      index,
-      'commonName',
-    ]),
-    ...devices.flatMap((device, index) => sizeMistakes(device, stateDir, ['devices', index])),
-    ...nbd.listen.flatMap((listener, index) => listenerMistakes(listener, nbd, ['nbd', 'listen', index])),
+    ...within(['pool'], levelMistakes(pool)),
+    ...repeats(cgroups, ({ path }) => path, ['cgroups'], ['path']),
+    ...cgroupCountMistakes({ cgroups, devices }),
+    ...nameMistakes,
+    ...repeats(devices, fileOf, ['devices'], ['backing', 'path']),
+    ...devices.flatMap((device, index) => within(['devices', index], deviceMistakes(device, stateDir))),
+    ...nbd.listen.flatMap((listener, index) => within(['nbd', 'listen', index], listenerMistakes(listener, nbd))),
+    ...repeats(nbd.clients ?? [], ({ commonName }) => commonName, ['nbd', 'clients'], ['commonName']),
     ...(nbd.clients && !nbd.tls?.caFile
       ? [{ path: ['nbd', 'clients'], message: 'needs nbd.tls.caFile to tell clients apart' }]
       : []),
   ];
 }
 
-export function sizeMistakes(device: DeviceConfig, stateDir: string, path: KeyPath): Mistake[] {
-  if (device.size !== undefined) return [];
-  if (device.backing?.type === 'image' && existsSync(backingPathOf(device, stateDir) as string)) return [];
-  return [{ path: [...path, 'size'], message: 'is missing; only an image that exists brings its own' }];
+export function deviceMistakes(device: DeviceConfig, stateDir: string): Mistake[] {
+  const mistakes: Mistake[] = [];
+  if (device.size === undefined && imageBytes(device, stateDir) === 0) {
+    mistakes.push({ path: ['size'], message: 'is missing; only an image in a file that exists brings its own' });
+  }
+  try {
+    if (device.backing?.type === 'redis') parseRedisNodes(device.backing);
+  } catch (error) {
+    mistakes.push({ path: ['backing', 'nodes'], message: `is not valid. ${messageOf(error)}` });
+  }
+  return mistakes;
+}
+
+/** `existing` are the paths of cgroups that are there already. */
+export function cgroupCountMistakes(
+  { cgroups, devices }: Pick<Config, 'cgroups' | 'devices'>,
+  existing: readonly string[] = ['/'],
+): Mistake[] {
+  const paths = new Set(existing);
+  for (const wanted of [...cgroups.map(({ path }) => path), ...devices.map(({ cgroup }) => cgroup)]) {
+    for (let path = wanted ?? ''; path !== ''; path = path.slice(0, path.lastIndexOf('/'))) paths.add(path);
+  }
+  if (paths.size <= LIMITS.cgroups) return [];
+  return [
+    {
+      path: ['cgroups'],
+      message: `come to ${paths.size} with their ancestors; there can be at most ${LIMITS.cgroups}`,
+    },
+  ];
 }
 
 export function usesTls(listener: NbdListenerConfig, nbd: NbdConfig): boolean {
@@ -59,20 +76,30 @@ function levelMistakes({ compressor = 'lz4', level, recompression }: PoolConfig)
   ];
 }
 
-function listenerMistakes(listener: NbdListenerConfig, nbd: NbdConfig, path: KeyPath): Mistake[] {
-  if (listener.tls && !nbd.tls)
-    return [{ path: [...path, 'tls'], message: 'needs a certificate and a key in nbd.tls' }];
+function listenerMistakes(listener: NbdListenerConfig, nbd: NbdConfig): Mistake[] {
+  if (listener.tls && !nbd.tls) return [{ path: ['tls'], message: 'needs a certificate and a key in nbd.tls' }];
   if (usesTls(listener, nbd) || nbd.allowInsecure || isLocal(parseAddress(listener.address) as Address)) return [];
   const risk = `would let anybody who reaches ${listener.address} read and change the pages`;
-  return [{ path, message: `${risk}; set nbd.tls, or nbd.allowInsecure: true on a network that you trust` }];
+  return [{ path: [], message: `${risk}; set nbd.tls, or nbd.allowInsecure: true on a network that you trust` }];
 }
 
-function repeats(values: readonly (string | undefined)[], pathOf: (index: number) => KeyPath): Mistake[] {
-  const seen = new Set<string>();
-  return values.flatMap((value, index) => {
+function within(parent: KeyPath, mistakes: readonly Mistake[]): Mistake[] {
+  return mistakes.map(({ path, message }) => ({ path: [...parent, ...path], message }));
+}
+
+function repeats<T>(
+  items: readonly T[],
+  valueOf: (item: T) => string | undefined,
+  list: KeyPath,
+  key: KeyPath,
+): Mistake[] {
+  const firstIndexes = new Map<string, number>();
+  return items.map(valueOf).flatMap((value, index) => {
     if (value === undefined) return [];
-    if (seen.has(value)) return [{ path: pathOf(index), message: `repeats ${value}, which an earlier item has` }];
-    seen.add(value);
-    return [];
+    const first = firstIndexes.get(value) ?? index;
+    firstIndexes.set(value, first);
+    return first === index
+      ? []
+      : [{ path: [...list, index, ...key], message: `is ${value}, as in ${keyName([...list, first])}` }];
   });
 }

@@ -3,45 +3,55 @@ import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
 import iconv from 'iconv-lite';
 import {
+  Composer,
   isCollection,
   isMap,
   isNode,
+  isScalar,
   Lexer,
   LineCounter,
-  parseDocument,
+  Parser,
   visit,
+  type CST,
   type Document,
+  type Scalar,
   type YAMLError,
 } from 'yaml';
 import { messageOf } from '#zswap/internal';
-import { MAX_DEPTH, type KeyPath } from './check.js';
+import { keyName, MAX_DEPTH, type KeyPath } from './check.js';
 import { ConfigError } from './config-error.js';
 
 const MAX_FILE_BYTES = 2 ** 20;
-const MAX_ERRORS = 20;
 
 /** A YAML or JSON file, read but not checked. */
 export interface ConfigDocument {
   readonly data: unknown;
+  /** A line for each key that a mapping has twice. They do not keep the rest from being checked. */
+  readonly repeats: readonly string[];
   /** `FILE:LINE:COLUMN` of the key, or of the nearest thing around it that the file has. */
   placeOf(path: KeyPath): string;
 }
 
 export async function readDocument(file: string): Promise<ConfigDocument> {
   const text = decodeText(await readBounded(file)).replace(/\r\n?/g, '\n');
-  checkBrackets(file, text);
   const lines = new LineCounter();
-  const document = parseDocument(text, { lineCounter: lines, prettyErrors: false, merge: true, logLevel: 'silent' });
   const placeAt = (offset: number): string => `${file}:${lines.linePos(offset).line}:${lines.linePos(offset).col}`;
-  if (document.errors.length > 0) {
-    const errors = document.errors.slice(0, MAX_ERRORS);
-    throw new ConfigError(errors.map((error) => `${placeAt(error.pos[0])}: ${explain(error, text)}`));
-  }
   try {
+    const document = parse(text, lines);
+    if (document.errors.length > 0) {
+      throw new ConfigError(document.errors.map((error) => `${placeAt(error.pos[0])}: ${explain(error)}`));
+    }
     keepSpelling(document);
-    return { data: document.toJS() ?? {}, placeOf: (path) => placeAt(offsetOf(document.contents, path)) };
+    return {
+      data: document.toJS() ?? {},
+      repeats: repeatedKeys(document).map(
+        ({ value, range }) =>
+          `${placeAt(range?.[0] ?? 0)}: the key ${keyName([String(value)])} is repeated; keep one of them`,
+      ),
+      placeOf: (path) => placeAt(offsetOf(document.contents, path)),
+    };
   } catch (error) {
-    throw new ConfigError([`${file}: ${messageOf(error)}`]);
+    throw error instanceof ConfigError ? error : new ConfigError([`${file}: ${messageOf(error)}`]);
   }
 }
 
@@ -61,36 +71,60 @@ function decodeText(bytes: Buffer): string {
   return iconv.decode(bytes, isUtf8(bytes) ? 'utf-8' : 'windows-1252');
 }
 
-/** Before parsing, which recurses. */
-function checkBrackets(file: string, text: string): void {
-  let depth = 0;
-  for (const token of new Lexer().lex(text)) {
-    if (token === ']' || token === '}') depth--;
-    else if ((token === '[' || token === '{') && ++depth > MAX_DEPTH) {
-      throw new ConfigError([`${file}: it is nested more than ${MAX_DEPTH} deep`]);
-    }
+function parse(text: string, lines: LineCounter): Document {
+  const parser = new Parser(lines.addNewLine);
+  const tokens: CST.Token[] = [];
+  lines.addNewLine(0);
+  for (const lexeme of new Lexer().lex(text)) {
+    tokens.push(...parser.next(lexeme));
+    // All that follows recurses. The document and a scalar are on the stack too.
+    if (parser.stack.length > MAX_DEPTH + 2) throw new Error(`it is nested more than ${MAX_DEPTH} deep`);
   }
+  // The library's own search for repeated keys takes time by the square of their number.
+  const composer = new Composer({ merge: true, uniqueKeys: false, logLevel: 'silent' });
+  const documents = [...composer.compose([...tokens, ...parser.end()], true, text.length)];
+  const second = documents.slice(1).find(({ contents }) => !isScalar(contents) || contents.value !== null);
+  if (second)
+    throw new Error(`a second document starts at line ${lines.linePos(second.range[0]).line}; remove the ---`);
+  return documents[0];
 }
 
-function explain({ code, message, pos }: YAMLError, text: string): string {
+function explain({ code, message }: YAMLError): string {
   if (code === 'TAB_AS_INDENT') return 'this line is indented with a tab; YAML needs spaces';
-  if (code === 'MULTIPLE_DOCS') return 'a second document starts here; remove the ---';
-  if (code !== 'DUPLICATE_KEY') return message;
-  return `the key ${/[\w.-]+/.exec(text.slice(pos[0], pos[0] + 80))?.[0] ?? 'here'} is repeated; keep one of them`;
+  return message.replace(/\p{Cc}/gu, ' ').slice(0, 200);
 }
 
-/** A number that would not be written back the same, such as `007` or `1.000`, stays text for its field to judge. */
+function repeatedKeys(document: Document): Scalar[] {
+  const repeated: Scalar[] = [];
+  visit(document, {
+    Map(_, { items }) {
+      const seen = new Set<unknown>();
+      for (const key of items.map((pair) => pair.key).filter(isScalar)) {
+        if (seen.has(key.value)) repeated.push(key);
+        seen.add(key.value);
+      }
+    },
+  });
+  return repeated;
+}
+
+/** What would not be written back the same, such as `007`, `1.000` or `True`, stays text for its field to judge. */
 function keepSpelling(document: Document): void {
   visit(document, {
     Scalar(_, node) {
-      if (typeof node.value === 'number' && String(node.value) !== node.source) node.value = node.source;
+      if (['number', 'boolean'].includes(typeof node.value) && String(node.value) !== node.source)
+        node.value = node.source;
     },
   });
 }
 
 function offsetOf(node: unknown, [key, ...rest]: KeyPath, fallback = 0): number {
   if (key === undefined || !isCollection(node)) return fallback;
-  const child = node.get(key, true);
-  const marker = isMap(node) ? node.items.find((pair) => String(pair.key) === key)?.key : child;
+  // One item that stands for a list.
+  if (key === 0 && isMap(node)) return offsetOf(node, rest, fallback);
+  // Of a repeated key, it is the last whose value was checked.
+  const pair = isMap(node) ? node.items.findLast((item) => String(item.key) === key) : undefined;
+  const child = pair ? pair.value : node.get(key, true);
+  const marker = pair ? pair.key : child;
   return offsetOf(child, rest, (isNode(marker) && marker.range?.[0]) || fallback);
 }

@@ -5,7 +5,8 @@ import { plainToInstance, Transform } from 'class-transformer';
 import { IsOptional, ValidateBy, ValidateNested } from 'class-validator';
 import { messageOf } from '#zswap/internal';
 import { parseAddress } from './addresses.js';
-import { parseDuration, parseFlag, parseMemory, parseSize, parseWhole, wordOf } from './quantities.js';
+import { parseMemory } from './memory-size.js';
+import { parseDuration, parseFlag, parseSize, parseWhole, wordOf } from './quantities.js';
 import { nearest, quoted } from './suggestions.js';
 
 export type Shape<T extends object = object> = new () => T;
@@ -19,6 +20,9 @@ export interface ValueType {
   readonly schema: () => JsonSchema;
   readonly isNested?: boolean;
 }
+
+/** As long as a path can be. */
+const MAX_TEXT_LENGTH = 4096;
 
 const fieldsByShape = new Map<unknown, Map<string, { type: ValueType; isRequired: boolean }>>();
 
@@ -77,19 +81,24 @@ function within(value: number | undefined, least: number, most: number): number 
 }
 
 function textOf(value: unknown): string | undefined {
-  return wordOf(value) !== '' && !/\p{Cc}/u.test(String(value).trim()) ? String(value).trim() : undefined;
+  const trimmed = wordOf(value) === '' ? '' : String(value).trim();
+  return trimmed === '' || trimmed.length > MAX_TEXT_LENGTH || /\p{Cc}/u.test(trimmed) ? undefined : trimmed;
 }
 
 function sizeHint(word: string): string {
-  if (/^\d+,\d/.test(word))
-    return `; write decimals with a point, as in ${word.replace(',', '.').toUpperCase()}, and no separators`;
+  if (/^\d+(?:[,._' ]\d{3})+(?:\s*b|\s*bytes)?$/.test(word)) return '; leave out the separators';
+  const pointed = word.replace(',', '.').toUpperCase();
+  if (word.includes(',') && !/,\d{3}/.test(word) && parseMemory(pointed) !== undefined) {
+    return `; write decimals with a point, as in ${pointed}`;
+  }
+  if (word.includes(',')) return '; write decimals with a point, and no separators';
   return /^[kmgtp]i?b?$/.test(word) ? `; put a number before the unit, as in 1${word.toUpperCase()}` : '';
 }
 
 const NUMBER_OR_TEXT = { oneOf: [{ type: 'number' }, { type: 'string' }] };
 const A_SIZE = 'a size such as 4096, 512M or 1.5G';
 
-export const text = scalar('text on one line', textOf, { type: 'string' });
+export const text = scalar(`text on one line, of 1 to ${MAX_TEXT_LENGTH} characters`, textOf, { type: 'string' });
 export const secret: ValueType = {
   parse: (value) => (wordOf(value) === '' ? undefined : String(value)),
   explain: () => 'must be text',
@@ -132,7 +141,7 @@ export function whole(least: number, most = Number.MAX_SAFE_INTEGER): ValueType 
 
 export function percent(least: number): ValueType {
   const type = whole(least, 100);
-  return { ...type, parse: (value) => type.parse(wordOf(value).replace(/\s*%$/, '')) };
+  return { ...type, parse: (value) => type.parse(wordOf(value).replace(/%$/, '')) };
 }
 
 export function choice(choices: readonly string[]): ValueType {
@@ -154,7 +163,8 @@ export function orWord(type: ValueType, word: string): ValueType {
 export function checkedText(normalize: (value: string) => string): ValueType {
   const attempt = (value: unknown): { normal?: string; failure?: string } => {
     try {
-      return wordOf(value) === '' ? { failure: text.explain(value) } : { normal: normalize(String(value).trim()) };
+      const line = textOf(value);
+      return line === undefined ? { failure: text.explain(value) } : { normal: normalize(line) };
     } catch (error) {
       return { failure: `is not valid. ${messageOf(error)}` };
     }
@@ -184,30 +194,38 @@ export function variant(shapes: Readonly<Record<string, Shape>>): ValueType {
       const name = isMapping(value) ? (type.parse(value.type) as string | undefined) : undefined;
       return name && section(shapes[name]).parse(value);
     },
-    explain: (value) => (isMapping(value) ? `has a type that ${type.explain(value.type)}` : mapping.explain(value)),
+    explain: (value) => {
+      if (isMapping(value) && value.type !== undefined) return `has a type that ${type.explain(value.type)}`;
+      return `must be a mapping with a type: ${Object.keys(shapes).join(', ')}`;
+    },
     schema: () => ({ oneOf: Object.values(shapes).map(schemaOf) }),
     isNested: true,
   };
 }
 
+/** Takes the place of a list's item that is wrong, so that the other items are still checked. */
+export class WrongItem {
+  @ValidateBy({ name: 'item', validator: { validate: () => false } })
+  readonly explanation: string;
+
+  constructor(explanation: string) {
+    this.explanation = explanation;
+  }
+}
+
 /** One item stands for a list of one. */
 export function listOf(item: ValueType, most: number, least = 0): ValueType {
   const itemsOf = (value: unknown): unknown[] => (Array.isArray(value) ? value : [value]);
+  const parseItem = (value: unknown): unknown =>
+    value instanceof WrongItem ? value : (item.parse(value) ?? new WrongItem(item.explain(value)));
   return {
     parse: (value) => {
-      if (!within(itemsOf(value).length + 1, least + 1, most + 1)) return undefined;
-      const items = itemsOf(value).map(item.parse);
-      return items.includes(undefined) ? undefined : items;
-    },
-    explain: (value) => {
       const items = itemsOf(value);
-      const bad = items.findIndex((candidate) => item.parse(candidate) === undefined);
-      if (bad < 0 || items.length > most) return `must have ${least} to ${most} items, not ${items.length}`;
-      return Array.isArray(value)
-        ? `has an item, number ${bad + 1}, that ${item.explain(items[bad])}`
-        : item.explain(value);
+      return items.length >= least && items.length <= most ? items.map(parseItem) : undefined;
     },
+    explain: (value) =>
+      `must have ${least > 0 ? `${least} to` : 'at most'} ${most} items, not ${itemsOf(value).length}`,
     schema: () => ({ type: 'array', items: item.schema(), maxItems: most }),
-    isNested: item.isNested,
+    isNested: true,
   };
 }

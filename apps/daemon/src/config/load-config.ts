@@ -3,12 +3,21 @@ import type { DriverRegistry } from '#zpool';
 import { check, keyName, type KeyPath, type Mistake } from './check.js';
 import { COMMON_SETTINGS, variableOf, type Flags } from './common-settings.js';
 import { ConfigError } from './config-error.js';
-import { DEFAULT_DEVICE, resolveConfig, type Config } from './config.js';
+import { DEFAULT_DEVICE, plainCopy, resolveConfig, withHome, type Config } from './config.js';
 import { inconsistencies } from './consistency.js';
 import { readDocument } from './document.js';
 import { isMapping } from './fields.js';
 import { loadDrivers } from './plugins.js';
 import { ConfigFile } from './schema.js';
+
+/** Keys that cannot be judged while another is wrong. */
+const DEPENDENTS: Partial<Record<string, readonly string[]>> = {
+  plugins: ['pool.driver', 'pool.driverOptions'],
+  'pool.driver': ['pool.driverOptions'],
+  'pool.compressor': ['pool.level'],
+  'nbd.tls': ['nbd.listen', 'nbd.clients'],
+  'nbd.allowInsecure': ['nbd.listen'],
+};
 
 export interface LoadedConfig {
   readonly config: Config;
@@ -20,19 +29,24 @@ export async function loadConfig(flags: Flags, environment: NodeJS.ProcessEnv = 
   const file = (flags.config as string | undefined) ?? (environment.ZSWAPD_CONFIG || undefined);
   const document = file === undefined ? undefined : await readDocument(file);
   const data = document?.data ?? {};
-  if (isMapping(data)) data.devices ??= [structuredClone(DEFAULT_DEVICE)];
+  if (isMapping(data)) data.devices = [data.devices ?? structuredClone(DEFAULT_DEVICE)].flat();
   const origins = overlay(data, flags, environment);
 
   const { value, mistakes } = check(ConfigFile, data);
   // The later checks go on without the keys that are wrong, so that one run shows all that can be known.
   const config = resolveConfig(withoutMistaken(value, mistakes), file, environment);
   const { drivers, mistakes: driverMistakes } = await loadDrivers(config);
-  mistakes.push(...driverMistakes, ...inconsistencies(config));
-  if (mistakes.length === 0) return { config, drivers };
+  const wrongKeys = new Set(mistakes.map(({ path }) => keyName(path)));
+  const isConsequence = ({ path }: Mistake): boolean =>
+    path.some((_, end) => wrongKeys.has(keyName(path.slice(0, end + 1))));
+  mistakes.push(...[...driverMistakes, ...inconsistencies(config)].filter((mistake) => !isConsequence(mistake)));
 
   const placeOf = (path: KeyPath): string =>
     origins.find(({ key }) => keyName(path).startsWith(key))?.name ?? document?.placeOf(path) ?? 'Defaults';
-  throw new ConfigError(mistakes.map(({ path, message }) => `${placeOf(path)}: ${keyName(path)} ${message}`));
+  const lines = mistakes.map(({ path, message }) => `${placeOf(path)}: ${keyName(path)} ${message}`);
+  const all = lines.concat(document?.repeats ?? []);
+  if (all.length > 0) throw new ConfigError(all.sort(new Intl.Collator('en', { numeric: true }).compare));
+  return { config, drivers };
 }
 
 /** Returns which flag or variable gave which key. */
@@ -48,8 +62,8 @@ function overlay(data: unknown, flags: Flags, environment: NodeJS.ProcessEnv): {
 /** A path on the command line starts where the user stands, not at the config file. */
 function fromWorkingFolder(flag: string, value: string | boolean): string | boolean {
   if (typeof value !== 'string') return value;
-  if (flag === 'state-dir') return resolve(value);
-  return value.replace(/^unix:(.+)/, (_, path: string) => `unix:${resolve(path)}`);
+  if (flag === 'state-dir') return resolve(withHome(value));
+  return value.replace(/^unix:(.+)/, (_, path: string) => `unix:${resolve(withHome(path))}`);
 }
 
 function setAt(data: unknown, [key, ...rest]: KeyPath, value: unknown): void {
@@ -59,13 +73,14 @@ function setAt(data: unknown, [key, ...rest]: KeyPath, value: unknown): void {
   else setAt((container[key] ??= {}), rest, value);
 }
 
-/** A wrong key of the pool is left out alone; elsewhere keys depend on each other, so the whole section is. */
 function withoutMistaken(checked: ConfigFile, mistakes: readonly Mistake[]): ConfigFile {
-  const sound = { ...checked, pool: { ...(isMapping(checked.pool) && checked.pool) } };
-  for (const { path } of mistakes) {
-    const isPoolKey = path[0] === 'pool' && path.length > 1;
-    setAt(sound, path.slice(0, isPoolKey ? 2 : 1), undefined);
-    if (isPoolKey && path[1] === 'compressor') sound.pool.level = undefined;
+  const sound = plainCopy(checked);
+  for (const { path } of mistakes.filter(({ path: [top] }) => Object.hasOwn(sound, top))) {
+    const isInItem = typeof path[1] === 'number' && path[0] !== 'plugins';
+    const wrongPart = path.slice(0, isInItem ? 3 : path[0] === 'plugins' ? 1 : 2);
+    // An item keeps its place, since the others are named by theirs.
+    setAt(sound, wrongPart, isInItem && path.length === 2 ? {} : undefined);
+    for (const key of DEPENDENTS[keyName(wrongPart)] ?? []) setAt(sound, key.split('.'), undefined);
   }
   return sound;
 }

@@ -32,7 +32,9 @@ export async function loadDrivers({
       });
     }
   }
-  return { drivers, mistakes: mistakes.length > 0 ? mistakes : driverMistakes(drivers, pool) };
+  // The pool's driver may be the very plugin that failed.
+  const canJudge = mistakes.length === 0 || builtInDrivers.some(({ type }) => type === (pool.driver ?? DEFAULT_DRIVER));
+  return { drivers, mistakes: canJudge ? [...mistakes, ...driverMistakes(drivers, pool)] : mistakes };
 }
 
 export function unknownDriver(drivers: DriverRegistry, type: string): string {
@@ -56,7 +58,9 @@ function driverMistakes(
 /** A file beside the config; or a package, installed beside the config or else beside zswapd. */
 function locate(name: string, folder: string): string {
   const path = resolve(folder, name);
-  if (/^[./]/.test(name) || (/\.[cm]?js$/.test(name) && existsSync(path))) return pathToFileURL(path).href;
+  const isPath = /^[./]/.test(name);
+  if (isPath && !existsSync(path)) throw new Error(`there is no file ${path}`);
+  if (isPath || (/\.[cm]?js$/.test(name) && existsSync(path))) return pathToFileURL(path).href;
   try {
     return resolvePackage(name, pathToFileURL(join(folder, 'config')).href);
   } catch {

@@ -1,5 +1,5 @@
 // Each parser gives `undefined` for what it does not understand, and never guesses.
-import { usableMemoryBytes } from '#zswap/internal';
+// The command line loads this file, so it imports nothing.
 
 const SIZE_UNITS = ['', 'k', 'm', 'g', 't', 'p'];
 const SECONDS_IN: Record<string, number> = { '': 1, s: 1, sec: 1, m: 60, min: 60, h: 3600, d: 86_400 };
@@ -19,7 +19,7 @@ function safe(value: number): number | undefined {
 
 export function parseWhole(value: unknown): number | undefined {
   const word = wordOf(value);
-  return /^(?:[+-]?\d+|0x[\da-f]+)$/.test(word) ? safe(Number(word)) : undefined;
+  return /^(?:[+-]?\d+(?:\.0)?|0x[\da-f]+)$/.test(word) ? safe(Number(word)) : undefined;
 }
 
 /** Bytes, from a number or from text such as `512M`, `512MiB`, `512 mb`, `1.5G` or `0x1000`. Units are powers of 1024. */
@@ -28,15 +28,8 @@ export function parseSize(value: unknown): number | undefined {
   if (!match) return undefined;
   const [, digits, fraction, unit = ''] = match;
   // A part of a byte is a slip, such as a forgotten unit or a thousands separator.
-  if (fraction && !unit) return undefined;
+  if (fraction && fraction !== '.0' && !unit) return undefined;
   return safe(Math.floor(Number(digits) * 1024 ** SIZE_UNITS.indexOf(unit)));
-}
-
-/** A size, or a percentage of the memory that this process may use. */
-export function parseMemory(value: unknown): number | undefined {
-  const percent = /^(\d+(?:\.\d+)?)\s*%$/.exec(wordOf(value))?.[1];
-  if (percent === undefined) return parseSize(value);
-  return Number(percent) <= 100 ? Math.floor((usableMemoryBytes() * Number(percent)) / 100) : undefined;
 }
 
 /** Whole seconds, from a number or from text such as `90s`, `10m`, `1.5h` or `1d`. */

@@ -1,21 +1,17 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Inject, Injectable } from '@nestjs/common';
 import { Zswap, ZswapError } from '#zswap';
-import { LIMITS } from '#zswap/internal';
 import { CgroupsService } from '../cgroups/cgroups.service.js';
 import { DevicesService } from '../devices/devices.service.js';
 import { LOGGER, type Logger } from '../logger.js';
 import { PoolService } from '../pool/pool.service.js';
 import type { Adjustable } from '../state/overrides.js';
 import { Settings } from '../state/settings.js';
-import { CONFIG, type Config } from './config.js';
+import { CONFIG, structureOf, type Config } from './config.js';
+import { cgroupCountMistakes } from './consistency.js';
 import type { DeviceConfig } from './schema.js';
 
 const FIXED_KEYS = ['stateDir', 'lockMemory', 'http', 'nbd', 'plugins'] as const;
-
-function structureOf({ name, size, backing }: DeviceConfig): DeviceConfig {
-  return { name, size, backing };
-}
 
 /** Takes over the limits of a config that was read again: the pool's, the cgroups' and the devices'. */
 @Injectable()
@@ -36,8 +32,9 @@ export class Reloader {
 
   /** Applies all of the limits, or throws and applies none. */
   async reload(config: Config): Promise<void> {
+    const edited = new Map(config.devices.map((device) => [device.name, device]));
     const devices = this.devicesInForce.map((device) => ({
-      ...(config.devices.find(({ name }) => name === device.name) ?? device),
+      ...(edited.get(device.name) ?? device),
       ...structureOf(device),
     }));
     await this.settings.rebase({ ...config, devices }, (before, after) => {
@@ -46,28 +43,21 @@ export class Reloader {
     });
     this.logger.level = config.log.level;
     const waiting: string[] = FIXED_KEYS.filter((key) => !isDeepStrictEqual(config[key], this.started[key]));
+    if (config.log.format !== this.started.log.format) waiting.push('log.format');
     if (!isDeepStrictEqual(config.devices.map(structureOf), devices.map(structureOf)))
       waiting.push('the set of devices, their sizes and backing');
     if (waiting.length > 0) this.logger.warn(`These changes wait for a restart: ${waiting.join('; ')}`);
   }
 
   private apply(before: Adjustable, after: Adjustable): void {
-    this.checkCgroupCount(after);
+    const existing = this.cache.cgroups().map(({ path }) => path);
+    const [excess] = cgroupCountMistakes(after, existing);
+    if (excess) throw new ZswapError('limit_exceeded', `The cgroups ${excess.message}`);
     // Of what follows only the pool can still refuse, so it goes first.
     this.pool.apply(after.pool);
     this.cgroups.apply(after.cgroups, before.cgroups);
-    for (const old of before.devices) {
-      const device = after.devices.find(({ name }) => name === old.name);
-      if (device) this.devices.configure(device, device.writebackBudget !== old.writebackBudget);
+    for (const device of after.devices) {
+      this.devices.configure(device, device.writebackBudget !== this.settings.device(device.name)?.writebackBudget);
     }
-  }
-
-  private checkCgroupCount({ cgroups, devices }: Adjustable): void {
-    const paths = new Set(this.cache.cgroups().map(({ path }) => path));
-    for (const wanted of [...cgroups.map(({ path }) => path), ...devices.map(({ cgroup }) => cgroup ?? '/')]) {
-      for (let path = wanted; path !== ''; path = path.slice(0, path.lastIndexOf('/'))) paths.add(path);
-    }
-    if (paths.size > LIMITS.cgroups)
-      throw new ZswapError('limit_exceeded', `There can be at most ${LIMITS.cgroups} cgroups`);
   }
 }

@@ -86,7 +86,7 @@ export class SwapfileConfig {
   @Required(choice(['swapfile'])) type!: 'swapfile';
   /** Default: NAME.swap in the state folder. */
   @Optional(text) path?: string;
-  @Optional(limit) maxSize?: number | 'max';
+  @Optional(orWord(sizeBetween(64 * 1024, Infinity, 'of at least 64K'), 'max')) maxSize?: number | 'max';
   @Optional(choice(['best-fit', 'sequential'])) allocator?: 'best-fit' | 'sequential';
 }
 

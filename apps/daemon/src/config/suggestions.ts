@@ -25,10 +25,16 @@ function plain(word: string): string {
   return word.toLowerCase().replace(/[\s_.-]/g, '');
 }
 
+function lettersOf(word: string): string {
+  return [...word].sort().join('');
+}
+
 /** The choice that `word` is most likely a slip for. */
 export function nearest(word: string, choices: readonly string[]): string | undefined {
   if (choices.length === 0 || word.length > 64) return undefined;
   const plainChoices = choices.map(plain);
+  const scrambled = plainChoices.findIndex((choice) => lettersOf(choice) === lettersOf(plain(word)));
+  if (scrambled >= 0) return choices[scrambled];
   const best = closest(plain(word), plainChoices);
   return distance(plain(word), best) <= Math.max(1, best.length / 3) ? choices[plainChoices.indexOf(best)] : undefined;
 }
