@@ -6,6 +6,8 @@ import { listenOn } from '#system';
 import { messageOf } from '#zswap/internal';
 import { formatAddress, parseAddress, type Address } from '../config/addresses.js';
 import type { Config } from '../config/config.js';
+import type { HttpTlsConfig } from '../config/schema.js';
+import { Turns } from './turns.js';
 
 const MAX_CONNECTIONS = 1024;
 const SERVER_OPTIONS = {
@@ -16,6 +18,17 @@ const SERVER_OPTIONS = {
 };
 /** How long a shutdown waits for requests that are under way. */
 const GRACE_MS = 3000;
+
+async function createTlsServer({ certFile, keyFile }: HttpTlsConfig): Promise<Server> {
+  try {
+    const [cert, key] = await Promise.all([readFile(certFile), readFile(keyFile)]);
+    // Node.js passes over an empty value, and would then fail every handshake.
+    if (cert.length === 0 || key.length === 0) throw new Error('a file is empty');
+    return createSecureServer({ ...SERVER_OPTIONS, cert, key, handshakeTimeout: 10_000 });
+  } catch (cause) {
+    throw new Error(`Cannot use http.tls: ${messageOf(cause)}`, { cause });
+  }
+}
 
 /** The HTTP or HTTPS server in front of Nest. */
 export class HttpListener {
@@ -30,12 +43,11 @@ export class HttpListener {
     handler: RequestListener,
     onError: (error: Error) => void,
   ): Promise<HttpListener> {
+    const server = tls ? await createTlsServer(tls) : createServer(SERVER_OPTIONS);
+    const turns = new Turns(handler);
+    server.on('request', (request, response) => turns.take(request, response));
+    server.maxConnections = MAX_CONNECTIONS;
     try {
-      const [cert, key] = tls ? await Promise.all([readFile(tls.certFile), readFile(tls.keyFile)]) : [];
-      const server = tls
-        ? createSecureServer({ ...SERVER_OPTIONS, cert, key, handshakeTimeout: 10_000 }, handler)
-        : createServer(SERVER_OPTIONS, handler);
-      server.maxConnections = MAX_CONNECTIONS;
       const bound = await listenOn(server, parseAddress(listen) as Address, 0o600);
       server.on('error', onError);
       return new HttpListener(server, `${'path' in bound ? '' : tls ? 'https://' : 'http://'}${formatAddress(bound)}`);

@@ -43,12 +43,8 @@ export class HttpProblem extends Error {
 
   static mistaken(mistakes: readonly Mistake[]): HttpProblem {
     const errors = mistakes.slice(0, 50).map(({ path, message }) => ({ key: keyName(path), message }));
-    return new HttpProblem(
-      400,
-      'invalid_argument',
-      errors.map(({ key, message }) => `${key} ${message}`).join('. '),
-      errors,
-    );
+    const sentences = errors.map(({ key, message }) => `${key} ${message}${message.endsWith('?') ? '' : '.'}`);
+    return new HttpProblem(400, 'invalid_argument', sentences.join(' '), errors);
   }
 }
 
@@ -57,8 +53,12 @@ function asProblem(error: unknown): HttpProblem {
   if (error instanceof ZswapError) return new HttpProblem(STATUS_OF[error.reason], error.reason, error.message);
   const status =
     error instanceof HttpException ? error.getStatus() : (error as { status?: unknown } | undefined)?.status;
+  if (status === 404) {
+    const advice = "/openapi.json lists the routes, and a cgroup's path is percent-encoded";
+    return new HttpProblem(404, 'not_found', `${messageOf(error)}: there is no such route; ${advice}`);
+  }
   if (typeof status === 'number' && status >= 400 && status < 500) {
-    return new HttpProblem(status, status === 404 ? 'not_found' : 'invalid_argument', messageOf(error));
+    return new HttpProblem(status, 'invalid_argument', messageOf(error));
   }
   return new HttpProblem(500, 'internal', `The request failed: ${messageOf(error)}`);
 }

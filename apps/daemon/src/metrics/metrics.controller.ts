@@ -1,4 +1,5 @@
-import { Controller, Get, Header } from '@nestjs/common';
+import { Controller, Get, Res } from '@nestjs/common';
+import type { Response } from 'express';
 import { Counter, Gauge, Registry } from 'prom-client';
 import { Zswap } from '#zswap';
 import { Mutex, Pacer, systemClock } from '#zswap/internal';
@@ -15,6 +16,8 @@ export class MetricsController {
   private readonly registry = new Registry();
   /** Scrapes take turns, since each one fills the same metrics. */
   private readonly mutex = new Mutex();
+  /** All who ask before it begins share one scrape, so that a crowd costs no more than one. */
+  private nextScrape: Promise<Buffer> | undefined;
   private readonly metrics = FAMILIES.map((family) => {
     const { help, labelNames } = family;
     const options = { name: `zswapd_${family.name}`, help, labelNames, registers: [this.registry] };
@@ -33,9 +36,12 @@ export class MetricsController {
 
   @Get()
   @Does('Give the metrics, for Prometheus')
-  @Header('Content-Type', Registry.PROMETHEUS_CONTENT_TYPE)
-  scrape(): Promise<string> {
-    return this.mutex.run(() => this.render(this.read()));
+  async scrape(@Res() response: Response): Promise<void> {
+    const text = await (this.nextScrape ??= this.mutex.run(async () => {
+      this.nextScrape = undefined;
+      return Buffer.from(await this.render(this.read()));
+    }));
+    response.setHeader('Content-Type', Registry.PROMETHEUS_CONTENT_TYPE).end(text);
   }
 
   private read(): Readings {
