@@ -144,6 +144,57 @@ export class Daemon {
   stats() {
     return this.call('GET', '/v1/stats');
   }
+
+  store(device, index, pages, query = '') {
+    return this.call('PUT', `/v1/devices/${device}/pages/${index}${query}`, pages);
+  }
+
+  /** Whether the device has exactly these pages from `index` on. */
+  async holds(device, index, pages) {
+    const loaded = await this.call('GET', `/v1/devices/${device}/pages/${index}?count=${pages.length / 4096}`);
+    return Buffer.compare(loaded, pages) === 0;
+  }
+
+  device(name) {
+    return this.call('GET', `/v1/devices/${name}`);
+  }
+
+  cgroup(path) {
+    return this.call('GET', cgroupRoute(path));
+  }
+
+  /** Each sample's value, by its name and labels as Prometheus reads them. */
+  async metrics() {
+    const lines = String(await this.call('GET', '/metrics')).match(/^zswapd_.*/gm);
+    return Object.fromEntries(lines.map((line) => [line.replace(/ \S+$/, ''), Number(line.split(' ').at(-1))]));
+  }
+
+  /** Sends SIGHUP, and resolves to what the daemon logs about it. Text is written to the config file as it is. */
+  async reload(config) {
+    if (typeof config === 'string') writeFileSync(this.configFile, config);
+    else this.writeConfig(config);
+    const start = this.output.length;
+    this.process.kill('SIGHUP');
+    await until(() => /Reloaded the config|was not reloaded/.test(this.output.slice(start)));
+    return this.output.slice(start);
+  }
+
+  /** From /proc, so that it costs the daemon nothing. */
+  get residentBytes() {
+    return 1024 * Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${this.process.pid}/status`, 'utf8'))[1]);
+  }
+}
+
+export function cgroupRoute(path) {
+  return `/v1/cgroups/${encodeURIComponent(path)}`;
+}
+
+/** For a daemon that must not start. Resolves to its exit code and its output. */
+export async function refusedStart(config = {}, options: DaemonOptions = {}) {
+  const daemon = new Daemon(config, options);
+  await until(() => daemon.output.includes('is ready') || !running.has(daemon), 120_000);
+  if (running.has(daemon)) throw new Error(`The daemon started:\n${daemon.output}`);
+  return { code: await daemon.exited, output: daemon.output };
 }
 
 export function startDaemon(config = {}, options: DaemonOptions = {}) {

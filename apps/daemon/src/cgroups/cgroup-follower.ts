@@ -52,10 +52,7 @@ export class CgroupFollower implements OnModuleDestroy {
       const limits = parse((await readFile(file, 'utf8')).trim());
       if (Object.values(limits).includes(undefined)) throw new Error('it does not hold a value that Linux would write');
       // The cgroup may have been removed during the read.
-      const isFollowed = this.settings.current.cgroups.some(
-        (cgroup) => cgroup.path === path && cgroup.follow === folder,
-      );
-      if (isFollowed) this.cache.setCgroup(path, limits);
+      if (this.settings.cgroup(path)?.follow === folder) this.cache.setCgroup(path, limits);
       this.unreadable.delete(file);
     } catch (error) {
       if (!this.unreadable.has(file)) this.logger.warn(`Cgroup ${path} cannot follow ${file}: ${messageOf(error)}`);

@@ -26,20 +26,19 @@ export class CgroupsService {
   }
 
   list(): CgroupView[] {
-    const configs = new Map(this.settings.current.cgroups.map((cgroup) => [cgroup.path, cgroup]));
-    return this.cache.cgroups().map((info) => viewOf(info, configs.get(info.path)));
+    return this.cache.cgroups().map((info) => viewOf(info, this.settings.cgroup(info.path)));
   }
 
   describe(path: string): CgroupView {
     const info = this.cache.cgroup(path);
-    return viewOf(info, this.configOf(info.path));
+    return viewOf(info, this.settings.cgroup(info.path));
   }
 
   async set(rawPath: string, request: CgroupLimits): Promise<CgroupView> {
     const path = normalCgroupPath(rawPath);
     const limits = plainCopy(request);
     await this.settings.change((overrides) => {
-      const config = this.configOf(path);
+      const config = this.settings.cgroup(path);
       if (config?.follow) throw new ZswapError('in_use', `Cgroup ${path} takes its limits from ${config.follow}`);
       this.cache.setCgroup(path, cgroupSettings({ ...config, ...limits }));
       return this.including(overrides, path).withKeys('cgroups', path, limits);
@@ -58,11 +57,7 @@ export class CgroupsService {
   }
 
   private including(overrides: Overrides, path: string): Overrides {
-    return this.configOf(path) ? overrides : overrides.withItem('cgroups', path, { path });
-  }
-
-  private configOf(path: string): CgroupConfig | undefined {
-    return this.settings.current.cgroups.find((cgroup) => cgroup.path === path);
+    return this.settings.cgroup(path) ? overrides : overrides.withItem('cgroups', path, { path });
   }
 }
 

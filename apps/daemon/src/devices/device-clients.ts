@@ -31,8 +31,11 @@ export class DeviceClients {
       await sleep(POLL_MS);
     this.checkNotBarred(device);
     if (!force && this.countOf(device) > 0) {
-      const advice = 'disconnect them first, or force it to drop them';
-      throw new ZswapError('in_use', `Device ${device.name} has ${this.countOf(device)} NBD connections; ${advice}`);
+      const advice = 'disconnect them first, or use force to drop them';
+      throw new ZswapError(
+        'in_use',
+        `NBD clients have device ${device.name} open (${this.countOf(device)}); ${advice}`,
+      );
     }
     this.barred.add(device);
     try {

@@ -1,9 +1,11 @@
+import { existsSync } from 'node:fs';
 import { Inject, Injectable } from '@nestjs/common';
 import { Zswap, ZswapError, type Device } from '#zswap';
+import { messageOf } from '#zswap/internal';
 import type { DeviceState, DeviceView } from '../api.js';
 import { deviceOptions, deviceSettings } from '../config/cache-settings.js';
-import { backingPathOf, mapPaths, plainCopy } from '../config/config.js';
-import { sizeMistakes } from '../config/consistency.js';
+import { backingPathOf, CONFIG, filesOf, mapPaths, plainCopy, type Config } from '../config/config.js';
+import { deviceMistakes } from '../config/consistency.js';
 import type { DeviceConfig } from '../config/schema.js';
 import { HttpProblem } from '../http/problem.js';
 import { LOGGER, type Logger } from '../logger.js';
@@ -21,6 +23,7 @@ export function stateOf(device: Device): DeviceState {
 @Injectable()
 export class DevicesService {
   constructor(
+    @Inject(CONFIG) private readonly config: Config,
     private readonly cache: Zswap,
     private readonly settings: Settings,
     private readonly folder: StateFolder,
@@ -30,21 +33,26 @@ export class DevicesService {
 
   /** Opens the devices of the settings, with what the last run saved. */
   async openAll(): Promise<void> {
-    const { devices, cgroups } = this.settings.current;
-    for (const config of devices) {
+    const known = new Set(this.cache.cgroups().map(({ path }) => path));
+    for (const config of this.settings.current.devices) {
       const { name, cgroup = '/' } = config;
-      if (cgroup !== '/' && !cgroups.some(({ path }) => `${path}/`.startsWith(`${cgroup}/`))) {
+      if (!known.has(cgroup)) {
         this.logger.warn(
           `Device ${name} is in cgroup ${cgroup}, which is not among the cgroups; it is made without a limit`,
         );
       }
-      const device = await this.open(config);
+      const device = await this.open(config).catch((cause: unknown) => {
+        if (this.config.devices.some((listed) => listed.name === name)) throw cause;
+        // Nobody can delete it over REST while it keeps the daemon from starting.
+        const advice = `Device ${name} was made over REST; a device of that name in the config would replace it`;
+        throw new Error(`${messageOf(cause)}. ${advice}`, { cause });
+      });
       const reset = `zswapd reset ${name} --yes --state-dir ${shellWord(this.folder.path)}`;
       if (device.hasLostPages)
         this.logger.error(`${device.problem}. Stop whatever swapped onto it, then type: ${reset}`);
     }
     for (const name of await this.folder.savedDeviceNames()) {
-      if (devices.some((device) => device.name === name)) continue;
+      if (this.settings.device(name)) continue;
       this.logger.warn(`There is no device ${name} now. Its saved pages stay in ${this.folder.savedPagesFile(name)}`);
     }
   }
@@ -75,12 +83,15 @@ export class DevicesService {
   }
 
   async create(request: DeviceConfig): Promise<DeviceView> {
-    const backing = request.backing && mapPaths(request.backing, (path) => this.folder.confine(path));
+    // Redis only reads its files, so it may share the daemon's certificates.
+    const reserved = request.backing?.type === 'redis' ? [] : filesOf(this.config);
+    const backing = request.backing && mapPaths(request.backing, (path) => this.folder.confine(path, reserved));
     const config = plainCopy({ ...request, backing });
-    const mistakes = sizeMistakes(config, this.folder.path, []);
+    const mistakes = deviceMistakes(config, this.folder.path);
     if (mistakes.length > 0) throw HttpProblem.mistaken(mistakes);
     await this.settings.change(async (overrides) => {
       if (config.cgroup !== undefined) this.cache.cgroup(config.cgroup);
+      this.checkNothingSaved(config.name);
       await this.open(config).catch((error: unknown) => {
         // Here it is the request that names a file or a server which will not do.
         const isBadBacking =
@@ -113,7 +124,14 @@ export class DevicesService {
 
   async remove(name: string, force: boolean): Promise<void> {
     await this.settings.change(async (overrides) => {
-      await this.clients.without(this.cache.device(name), force, () => this.cache.removeDevice(name));
+      const device = this.cache.device(name);
+      await this.clients
+        .without(device, force, () => this.cache.removeDevice(name))
+        .catch((error: unknown) => {
+          if (this.cache.devices().includes(device)) throw error;
+          // Its pages are gone all the same, so it must not come back at the next start.
+          this.logger.warn(`Device ${name} left something behind: ${messageOf(error)}`);
+        });
       return overrides.withItem('devices', name, null);
     });
     this.logger.info(`Removed device ${name}`);
@@ -126,11 +144,19 @@ export class DevicesService {
     return this.describe(name);
   }
 
-  private open(config: DeviceConfig): Promise<Device> {
+  /** A new device starts empty, and never with the pages of one that was taken out of the config. */
+  private checkNothingSaved(name: string): void {
+    const file = this.folder.savedPagesFile(name);
+    if (this.settings.device(name) || !existsSync(file)) return;
+    const advice = 'put that device back in the config, or delete the file';
+    throw new ZswapError('already_exists', `An earlier device ${name} has saved its pages in ${file}; ${advice}`);
+  }
+
+  private async open(config: DeviceConfig): Promise<Device> {
     return this.cache.createDevice(deviceOptions(config, this.folder.path, this.folder.savedPagesFile(config.name)));
   }
 
   private configOf(name: string): DeviceConfig {
-    return this.settings.current.devices.find((device) => device.name === name) ?? { name };
+    return this.settings.device(name) ?? { name };
   }
 }

@@ -51,9 +51,10 @@ export class Exports implements ExportCatalog {
   ) {}
 
   list({ commonName }: Peer): string[] {
-    const own = this.tenants && (this.tenants.find((tenant) => tenant.commonName === commonName)?.exports ?? []);
+    const offered = this.offered && new Set(this.offered);
+    const own = this.tenants && new Set(this.tenants.find((tenant) => tenant.commonName === commonName)?.exports);
     const names = this.cache.devices().map(({ name }) => name);
-    return names.filter((name) => (this.offered?.includes(name) ?? true) && (own?.includes(name) ?? true));
+    return names.filter((name) => (offered?.has(name) ?? true) && (own?.has(name) ?? true));
   }
 
   open(name: string, peer: Peer, disconnect: () => void): OpenExport | undefined {

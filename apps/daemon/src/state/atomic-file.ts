@@ -1,5 +1,6 @@
 import { open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
+import { messageOf } from '#zswap/internal';
 
 /** After a crash the file has its old contents or its new ones. Only its owner can read it. */
 export async function writeAtomically(path: string, contents: string): Promise<void> {
@@ -8,9 +9,9 @@ export async function writeAtomically(path: string, contents: string): Promise<v
     await writeSynced(draftPath, 'w', contents);
     await rename(draftPath, path);
     await writeSynced(dirname(path), 'r');
-  } catch (error) {
+  } catch (cause) {
     await rm(draftPath, { force: true }).catch(() => undefined);
-    throw error;
+    throw new Error(`Cannot save ${path}: ${messageOf(cause)}`, { cause });
   }
 }
 

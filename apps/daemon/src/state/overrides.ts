@@ -1,8 +1,9 @@
 // A change made over REST is kept beside a fingerprint of what the config said at the time. It holds for as long as the
 // config says the same; once that part of the config is edited, the config wins. So the later decision always stands.
 import { createHash } from 'node:crypto';
-import { plainCopy, type Config } from '../config/config.js';
+import { plainCopy, structureOf, type Config } from '../config/config.js';
 import { isMapping } from '../config/fields.js';
+import type { DeviceConfig } from '../config/schema.js';
 
 export type Subject = 'pool' | 'cgroups' | 'devices';
 
@@ -34,9 +35,11 @@ function itemsOf(settings: Adjustable, subject: Subject): Map<string, Item> {
 }
 
 function fingerprint(item: Item | undefined, key: string | undefined): string {
+  // An edit of its limits does not bring back a device that was deleted, nor swap the backing of one made again.
+  const whole = item?.name === undefined ? item : structureOf(item as unknown as DeviceConfig);
   const keys = key === undefined ? undefined : (COUPLED.find((pair) => pair.includes(key)) ?? [key]);
   const sorted = (_: string, value: unknown): unknown => (isMapping(value) ? Object.entries(value).sort() : value);
-  const text = JSON.stringify(keys ? keys.map((name) => item?.[name]) : [item], sorted);
+  const text = JSON.stringify(keys ? keys.map((name) => item?.[name]) : [whole], sorted);
   return createHash('sha256').update(text).digest('hex').slice(0, 16);
 }
 
@@ -53,8 +56,11 @@ export class Overrides {
     const items = { pool: itemsOf(copy, 'pool'), cgroups: itemsOf(copy, 'cgroups'), devices: itemsOf(copy, 'devices') };
     for (const { subject, id, key, value } of this.list) {
       if (key !== undefined) Object.assign(items[subject].get(id) ?? {}, { [key]: value });
-      else if (value === null) items[subject].delete(id);
-      else items[subject].set(id, { ...(value as Item) });
+      else {
+        // One that was deleted and made again comes last, as it does in the running daemon: "" names the first device.
+        items[subject].delete(id);
+        if (value !== null) items[subject].set(id, { ...(value as Item) });
+      }
     }
     const [cgroups, devices] = [[...items.cgroups.values()], [...items.devices.values()]];
     return plainCopy({ pool: copy.pool, cgroups, devices }) as unknown as Adjustable;

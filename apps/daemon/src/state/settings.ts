@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { ZswapError } from '#zswap';
 import { messageOf, Mutex } from '#zswap/internal';
 import type { LoadedConfig } from '../config/load-config.js';
+import type { CgroupConfig, DeviceConfig } from '../config/schema.js';
 import type { Logger } from '../logger.js';
 import { Overrides, type Adjustable, type Override } from './overrides.js';
 import { readSettings, writeSettings } from './settings-file.js';
@@ -12,33 +13,44 @@ function nameOf({ subject, id, key }: Override): string {
 
 /** The pool, cgroups and devices as they are meant to be: the config, and what was changed over REST since. */
 export class Settings {
-  current: Adjustable;
+  current!: Adjustable;
 
   private readonly mutex = new Mutex();
-  private isSaved = true;
+  private overrides!: Overrides;
+  private devices = new Map<string, DeviceConfig>();
+  private cgroups = new Map<string, CgroupConfig>();
 
+  /** @param savedList the overrides that the file has */
   private constructor(
     private readonly path: string,
     readonly instanceId: string,
-    private overrides: Overrides,
+    private savedList: readonly Override[],
     private readonly logger: Logger,
-  ) {
-    this.current = overrides.effective();
-  }
+  ) {}
 
   static async load(path: string, { config, drivers }: LoadedConfig, logger: Logger): Promise<Settings> {
-    const saved = await readSettings(path);
-    const previous = new Overrides(config, saved?.overrides ?? []);
-    let overrides = previous.rebased(config);
+    let saved = await readSettings(path);
+    if (!saved) await writeSettings(path, (saved = { instanceId: randomUUID(), overrides: [] }));
+    const settings = new Settings(path, saved.instanceId, saved.overrides, logger);
+    settings.overrides = new Overrides(config, saved.overrides);
+    let overrides = settings.overrides.rebased(config);
     const { driver } = overrides.effective().pool;
     if (driver !== undefined && !drivers.find(driver))
       overrides = overrides.withoutKeys('pool', ['driver', 'driverOptions']);
-    const settings = new Settings(path, saved?.instanceId ?? randomUUID(), previous, logger);
-    if (!saved || overrides.list.length < previous.list.length) await settings.keep(settings.reporting(overrides));
+    // A full disk must not keep clients from their saved pages.
+    await settings.keep(settings.reporting(overrides)).catch((error: unknown) => logger.error(messageOf(error)));
     if (overrides.list.length > 0) {
       logger.info(`Set over REST, and in force until the config changes there: ${summary(overrides.list)}`);
     }
     return settings;
+  }
+
+  device(name: string): DeviceConfig | undefined {
+    return this.devices.get(name);
+  }
+
+  cgroup(path: string): CgroupConfig | undefined {
+    return this.cgroups.get(path);
   }
 
   /** Runs one change at a time. `apply` puts it into effect, or throws and changes nothing; what it returns is kept. */
@@ -46,18 +58,18 @@ export class Settings {
     return this.mutex.run(async () => this.keep(await apply(this.overrides)));
   }
 
-  /** Like `change`, for a config that was read again. */
+  /** Like `change`, for a config that was read again. It throws only if `apply` does. */
   rebase(base: Adjustable, apply: (before: Adjustable, after: Adjustable) => void): Promise<void> {
-    return this.change((overrides) => {
-      const rebased = overrides.rebased(base);
+    return this.mutex.run(() => {
+      const rebased = this.overrides.rebased(base);
       apply(this.current, rebased.effective());
-      return this.reporting(rebased);
+      return this.keep(this.reporting(rebased)).catch((error: unknown) => this.logger.error(messageOf(error)));
     });
   }
 
   /** Waits for the changes under way, and tries again if the last one could not be saved. */
   close(): Promise<void> {
-    return this.mutex.run(() => (this.isSaved ? undefined : this.keep(this.overrides)));
+    return this.mutex.run(() => this.save());
   }
 
   private reporting(rebased: Overrides): Overrides {
@@ -71,14 +83,20 @@ export class Settings {
   private async keep(overrides: Overrides): Promise<void> {
     this.overrides = overrides;
     this.current = overrides.effective();
-    try {
-      this.isSaved = false;
-      await writeSettings(this.path, { instanceId: this.instanceId, overrides: overrides.list });
-      this.isSaved = true;
-    } catch (error) {
-      const message = `The settings are in force, but a restart will forget them: cannot save ${this.path}: ${messageOf(error)}`;
-      throw new ZswapError('save_failed', message, { cause: error });
-    }
+    this.devices = new Map(this.current.devices.map((device) => [device.name, device]));
+    this.cgroups = new Map(this.current.cgroups.map((cgroup) => [cgroup.path, cgroup]));
+    await this.save().catch((cause: unknown) => {
+      const message = `The change is in force, but a restart would forget it. ${messageOf(cause)}`;
+      throw new ZswapError('save_failed', message, { cause });
+    });
+  }
+
+  private async save(): Promise<void> {
+    const { list } = this.overrides;
+    if (list.length === this.savedList.length && list.every((override, index) => override === this.savedList[index]))
+      return;
+    await writeSettings(this.path, { instanceId: this.instanceId, overrides: list });
+    this.savedList = list;
   }
 }
 

@@ -4,7 +4,7 @@ import { chmod, mkdir, open, readdir, readFile, rm } from 'node:fs/promises';
 import { basename, dirname, join, relative, resolve, sep } from 'node:path';
 import { lockFile } from '#system';
 import { ZswapError } from '#zswap';
-import { codeOf } from '#zswap/internal';
+import { codeOf, messageOf } from '#zswap/internal';
 import { writeAtomically } from './atomic-file.js';
 import { STATE_FILES, type Whereabouts } from './layout.js';
 
@@ -18,7 +18,10 @@ export class StateFolder {
   ) {}
 
   static async open(path: string): Promise<StateFolder> {
-    await mkdir(path, { recursive: true, mode: 0o700 });
+    await mkdir(path, { recursive: true, mode: 0o700 }).catch((cause: unknown) => {
+      const why = codeOf(cause) === 'EEXIST' ? 'a file has that name' : messageOf(cause);
+      throw new Error(`Cannot make the state folder ${path} (stateDir, or --state-dir): ${why}`, { cause });
+    });
     const handle = await open(path);
     const unlock = await lockFile(handle, path);
     if (!unlock) {
@@ -59,9 +62,13 @@ export class StateFolder {
     return token;
   }
 
-  /** Returns a path from a REST client as seen from this folder. Throws if it leads out, or to the daemon's own files. */
-  confine(path: string): string {
-    const inner = relative(realpathSync(this.path), realPathOf(resolve(this.path, path)));
+  /**
+   * Returns a path from a REST client as seen from this folder. Throws if it leads out, to the daemon's own files
+   * or to one of `reserved`.
+   */
+  confine(path: string, reserved: readonly string[]): string {
+    const realPath = realPathOf(resolve(this.path, path));
+    const inner = relative(realpathSync(this.path), realPath);
     const [top] = inner.split(sep);
     if (top === '' || top === '..') {
       throw new ZswapError(
@@ -69,7 +76,8 @@ export class StateFolder {
         `A file named over REST must lie inside the state folder; ${path} does not`,
       );
     }
-    if (Object.values(STATE_FILES).some((own) => top === own || top === `${own}.draft`)) {
+    const isOwn = Object.values(STATE_FILES).some((own) => top === own || top === `${own}.draft`);
+    if (isOwn || reserved.some((file) => existsSync(file) && realpathSync(file) === realPath)) {
       throw new ZswapError('invalid_argument', `${path} is one of the daemon's own files`);
     }
     return inner;
