@@ -1,0 +1,88 @@
+// What the REST API takes. The daemon's own classes for these would bring class-validator along.
+import type { CodecChoice, CodecName, WritebackOptions } from '#zswap';
+
+/** Bytes, or text such as `512M`. For a limit, also `max`. */
+export type Size = number | string;
+/** Seconds, or text such as `10m`. */
+export type Duration = number | string;
+
+/** What is left out stays as it is. */
+export interface DeviceChange {
+  readonly cgroup?: string;
+  readonly memLimit?: Size;
+  readonly writebackBudget?: Size;
+  readonly writebackBudgetDaily?: boolean;
+  /** Or `never`. */
+  readonly idleWritebackAge?: Duration;
+  readonly afterCrash?: 'refuse' | 'reset';
+  readonly resetPeak?: boolean;
+}
+
+/** As in the config. The files that it names lie in the daemon's state folder. */
+export interface NewDevice extends Omit<DeviceChange, 'resetPeak'> {
+  readonly name: string;
+  /** May be left out for an image that exists. */
+  readonly size?: Size;
+  readonly backing?:
+    | {
+        readonly type: 'swapfile';
+        readonly path?: string;
+        readonly maxSize?: Size;
+        readonly allocator?: 'best-fit' | 'sequential';
+      }
+    | { readonly type: 'image'; readonly path: string }
+    | {
+        readonly type: 'redis';
+        readonly nodes: readonly string[];
+        readonly cluster?: boolean;
+        readonly username?: string;
+        readonly password?: string;
+        readonly tls?: boolean | Readonly<Partial<Record<'caFile' | 'certFile' | 'keyFile' | 'servername', string>>>;
+        readonly namespace?: string;
+        readonly waitReplicas?: number;
+        readonly timeoutMs?: number;
+      };
+}
+
+/** What is left out stays as it is. */
+export interface CgroupChange {
+  readonly zswapMax?: Size;
+  readonly writeback?: boolean;
+}
+
+/** What is left out stays as it is. */
+export interface PoolChange {
+  readonly driver?: string;
+  readonly driverOptions?: Readonly<Record<string, unknown>>;
+  readonly compressor?: CodecName;
+  readonly level?: number;
+  /** Or a part of RAM, such as `20%`. */
+  readonly maxSize?: Size;
+  readonly acceptThresholdPercent?: number;
+  readonly dedup?: boolean | 'global';
+  readonly recompression?: {
+    readonly codecs?: readonly CodecChoice[];
+    readonly automatic?: boolean;
+    readonly idleAge?: Duration;
+    readonly cpuPercent?: number;
+    readonly groupPages?: number;
+  };
+  readonly resetPeak?: boolean;
+}
+
+/** `{}` means every page. */
+export interface WritebackChoice {
+  readonly type?: WritebackOptions['type'] | 'all';
+  readonly index?: number;
+  /** Default: one page with `index`, and all of them without. */
+  readonly count?: number;
+}
+
+/** `{}` means every page, with every secondary codec. */
+export interface RecompressChoice {
+  readonly type?: WritebackChoice['type'];
+  readonly threshold?: Size;
+  readonly algo?: CodecName;
+  readonly priority?: number;
+  readonly maxPages?: number;
+}
