@@ -9,7 +9,7 @@ type Verdict = readonly [tone: Tone, word: string, reason: string];
 type Growth = ReturnType<History['recentGrowth']>;
 
 function working({ count, seconds }: Growth, deed: string): Verdict {
-  return ['good', 'Working', `${formatCount(count, 'page')} ${deed} in the last ${formatDuration(seconds)}.`];
+  return ['good', 'Active', `${formatCount(count, 'page')} ${deed} in the last ${formatDuration(seconds)}.`];
 }
 
 function writebackVerdict({ devices }: Snapshot, growth: Growth): Verdict {

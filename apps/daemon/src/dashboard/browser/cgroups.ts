@@ -53,7 +53,7 @@ export class CgroupPanel {
 
   show(cgroups: readonly CgroupView[]): void {
     const shown = this.pager.cut(cgroups.toSorted((a, b) => (treeKey(a) < treeKey(b) ? -1 : 1)));
-    fill(byId('cgroup-table'), table(['Cgroup', 'Charged', 'Data in RAM', 'Backing', 'Refused'], shown.map(rowOf)));
+    fill(byId('cgroup-table'), table(['Cgroup', 'Compressed', 'Data in RAM', 'Backing', 'Refused'], shown.map(rowOf)));
     const chosen = this.paths.length > 0 ? this.paths.value : '/';
     fill(this.paths, ...shown.map(({ path }) => html('option', { value: path }, path)));
     // If the chosen cgroup has gone, none is chosen, rather than another one.

@@ -54,16 +54,14 @@ export class DeviceCard {
     const { name } = device;
     const options = PAGE_TYPES.map((type) => html('option', { value: type }, `${type} pages`));
     const type = html('select', { 'aria-label': 'Pages to recompress or write back' }, ...options);
-    const controls = html(
-      'div',
-      { class: 'controls' },
+    const typedControls = [
       type,
       this.button('Recompress', (rest) => recompress(rest, name, type.value)),
       this.button('Write back', (rest) => writeBack(rest, name, type.value)),
-      this.button('Mark idle', (rest) => markIdle(rest, name)),
-      this.resetButton(),
-    );
-    const parts = [this.figures, this.map, controls, this.outcome];
+    ];
+    const otherControls = [this.button('Mark idle', (rest) => markIdle(rest, name)), this.resetButton()];
+    const groups = [typedControls, otherControls].map((controls) => html('div', { class: 'group' }, ...controls));
+    const parts = [this.figures, this.map, html('div', { class: 'controls' }, ...groups), this.outcome];
     this.element = html('article', { class: 'panel', 'aria-label': `Device ${name}` }, ...parts);
   }
 

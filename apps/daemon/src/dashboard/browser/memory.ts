@@ -39,7 +39,7 @@ function savings(stats: StatsView): Child[] {
       part('compressed', 'Compressed pages'),
       part('gaps', 'Gaps in the pool'),
       part('metadata', 'Metadata'),
-      row(['= RAM saved', figure('saved')], 'total'),
+      row([html('span', {}, '= RAM saved ', swatch('saved')), figure('saved')], 'total'),
     ),
     saved < 0 && note('These pages are too few, or compress too poorly, to pay for the gaps and the metadata.'),
   ];
@@ -47,7 +47,7 @@ function savings(stats: StatsView): Child[] {
 
 export function showMemory({ stats, devices }: Snapshot): void {
   const nothing = [
-    html('p', { class: 'headline quiet' }, 'Nothing yet'),
+    html('p', { class: 'headline quiet' }, 'Nothing'),
     note('No page is in RAM. Write to a device over NBD or REST, and the saving shows here.'),
   ];
   fill(

@@ -18,13 +18,13 @@ export function pageMap({ cells, slotsPerCell }: DeviceMap, { tiers }: DeviceVie
   const layers = [{ key: 'unused', letter: '.' }, ...TIERS].map(({ key, letter }) =>
     svg('path', { class: key, d: squares(cells, letter) }),
   );
-  const scale = `Each square is ${formatBytes(slotsPerCell * PAGE_SIZE)}, coloured by its first page`;
+  const scale = `A square is ${formatBytes(slotsPerCell * PAGE_SIZE)}, coloured by its first page.`;
   const frame = { class: 'map', viewBox: `0 0 ${COLUMNS} ${Math.ceil(cells.length / COLUMNS)}`, role: 'img' };
   const keys = TIERS.filter(({ key }) => tiers[key] > 0).map(({ key, label }) =>
     html('span', { class: 'key' }, swatch(key), `${formatNumber(tiers[key])} ${label.toLowerCase()}`),
   );
   return [
-    svg('svg', frame, svg('title', {}, `Map of the pages. ${scale}.`), ...layers),
-    keys.length > 0 ? note(...keys) : note('No pages.'),
+    svg('svg', { ...frame, 'aria-label': 'Map of the pages' }, ...layers),
+    keys.length > 0 ? note(...keys, html('span', { class: 'scale' }, scale)) : note('No pages.'),
   ];
 }

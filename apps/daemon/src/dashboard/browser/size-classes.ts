@@ -1,7 +1,7 @@
 // zsmalloc's size classes: a column for each, as high as its pages and shaded by how full its zspages are.
 import { html, svg, type Child } from './dom.js';
 import { formatBytes, formatCount, formatNumber, PAGE_SIZE, sumOf } from './format.js';
-import { axis, note, swatch } from './parts.js';
+import { axis, bytes, note, swatch } from './parts.js';
 
 export interface SizeClass {
   readonly size: number;
@@ -26,12 +26,24 @@ function describe({ size, objectsUsed, objectsAllocated, pagesUsed }: SizeClass)
   return `Class ${size}: ${objects}, in ${formatCount(pagesUsed, 'page')}`;
 }
 
+function pagesIn({ from, to }: (typeof BANDS)[number], { fullness, pagesPerZspage }: SizeClass): number {
+  return sumOf(fullness.slice(from, to)) * pagesPerZspage;
+}
+
+function legend(classes: readonly SizeClass[]): HTMLElement {
+  const keys = BANDS.map((band) => {
+    const sizeBytes = PAGE_SIZE * sumOf(classes.map((sizeClass) => pagesIn(band, sizeClass)));
+    return html('span', { class: 'key' }, swatch(band.colour), bytes(sizeBytes), ` ${band.label}`);
+  });
+  return note(...keys);
+}
+
 function column(sizeClass: SizeClass, x: number, topPages: number): SVGElement {
   let y = HEIGHT;
-  const bands = BANDS.map(({ colour, from, to }) => {
-    const height = (HEIGHT * sumOf(sizeClass.fullness.slice(from, to)) * sizeClass.pagesPerZspage) / topPages;
+  const bands = BANDS.map((band) => {
+    const height = (HEIGHT * pagesIn(band, sizeClass)) / topPages;
     y -= height;
-    return height > 0 && svg('rect', { class: colour, x, y, width: 0.8, height });
+    return height > 0 && svg('rect', { class: band.colour, x, y, width: 0.8, height });
   });
   return svg('g', {}, svg('title', {}, describe(sizeClass)), ...bands);
 }
@@ -45,6 +57,7 @@ export function sizeClassChart(unsorted: readonly SizeClass[]): Child[] {
   const frame = { viewBox: `0 0 ${classes.length} ${HEIGHT}`, preserveAspectRatio: 'none', role: 'img' };
   const columns = classes.map((sizeClass, index) => column(sizeClass, index, topPages));
   return [
+    note('RAM of each size class, by how full its zspages are'),
     html(
       'div',
       { class: 'chart classes' },
@@ -55,10 +68,7 @@ export function sizeClassChart(unsorted: readonly SizeClass[]): Child[] {
         [...marked].map((index) => `${classes[index].size} B`),
       ),
     ),
-    note(
-      'Size classes, by zspages that are',
-      ...BANDS.map(({ colour, label }) => html('span', { class: 'key' }, swatch(colour), label)),
-    ),
+    legend(classes),
     note(`Compaction would free ${freeableBytes > 0 ? formatBytes(freeableBytes) : 'nothing'} in these classes.`),
   ];
 }
