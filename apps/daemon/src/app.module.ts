@@ -10,6 +10,7 @@ import { DevicesController } from './devices/devices.controller.js';
 import { DevicesService } from './devices/devices.service.js';
 import { PagesController } from './devices/pages.controller.js';
 import { HealthController } from './health/health.controller.js';
+import { Housekeeper } from './host/housekeeper.js';
 import { TokenGuard } from './http/access.js';
 import { PageTraffic } from './http/page-traffic.js';
 import { ProblemFilter } from './http/problem.js';
@@ -36,6 +37,7 @@ import { PoolService } from './pool/pool.service.js';
     CgroupsService,
     DeviceClients,
     DevicesService,
+    Housekeeper,
     Latencies,
     NbdService,
     PageTraffic,
