@@ -33,12 +33,17 @@ export interface ConfigDocument {
 }
 
 export async function readDocument(file: string): Promise<ConfigDocument> {
-  const text = decodeText(await readBounded(file)).replace(/\r\n?/g, '\n');
+  const bytes = await readBounded(file);
   const lines = new LineCounter();
   const placeAt = (offset: number): string => `${file}:${lines.linePos(offset).line}:${lines.linePos(offset).col}`;
   try {
+    const text = tidied(decodeText(bytes));
     const document = parse(text, lines);
     if (document.errors.length > 0) {
+      // The parser's many complaints about such a line would name anything but the cause.
+      const foreign = /^[ \t]*(\/\/|\/\*|```)/m.exec(text);
+      if (foreign)
+        throw new ConfigError([`${placeAt(foreign.index)}: remove the ${foreign[1]}; a comment starts with #`]);
       throw new ConfigError(document.errors.map((error) => `${placeAt(error.pos[0])}: ${explain(error)}`));
     }
     keepSpelling(document);
@@ -63,12 +68,26 @@ async function readBounded(file: string): Promise<Buffer> {
   return bytes;
 }
 
-/** UTF-16 shows by its byte-order mark or by its zeros. What is not UTF-8 either is taken for Windows-1252. */
+/** UTF-16 shows by its byte-order mark or by its zeros. */
 function decodeText(bytes: Buffer): string {
   const start = bytes.subarray(0, 4).toString('hex');
   if (/^(?:fffe0000|0000feff)/.test(start)) return iconv.decode(bytes, 'utf-32');
   if (/^(?:fffe|feff|00|..00)/.test(start)) return iconv.decode(bytes, 'utf-16');
-  return iconv.decode(bytes, isUtf8(bytes) ? 'utf-8' : 'windows-1252');
+  return isUtf8(bytes) ? iconv.decode(bytes, 'utf-8') : bytes.toString('latin1').split('\n').map(decodeLine).join('\n');
+}
+
+/** A line at a time, so that a comment added in Windows-1252 does not garble a path in UTF-8. */
+function decodeLine(latin1: string, index: number): string {
+  const bytes = Buffer.from(latin1, 'latin1');
+  if (isUtf8(bytes)) return iconv.decode(bytes, 'utf-8');
+  if (/[\xc2\xc3][\x80-\xbf]/.test(latin1))
+    throw new Error(`line ${index + 1} mixes encodings; save the file as UTF-8`);
+  return iconv.decode(bytes, 'windows-1252');
+}
+
+/** Text copied from a web page has no-break spaces where YAML needs plain ones. */
+function tidied(text: string): string {
+  return text.replace(/\r\n?/g, '\n').replace(/^[ \u00a0-]+|:[ \u00a0]+/gm, (gap) => gap.replaceAll('\u00a0', ' '));
 }
 
 function parse(text: string, lines: LineCounter): Document {
