@@ -9,10 +9,10 @@ Tries things on a real Linux kernel: Debian's, in QEMU, with no network and no n
   guest.sh swap PAGES NBD_URI   Holds PAGES in the tmpfs of a 160 MiB guest that swaps to the export, then compares.
   guest.sh zram PAGES           Puts PAGES in zram. Prints, per codec: zram CODEC KERNEL ORIGINAL_BYTES MEM_USED_TOTAL
   guest.sh run SCRIPT MEMORY_MIB [FILE...]
-                                Runs a busybox script as process 1, with the files as read-only disks vda, vdb...
+                                Runs a busybox script as process 1, with copies of the files as disks vda, vdb...
                                 Prints what the script passes to `report`; fails unless it calls `succeed`.
 
-  GUEST_TIMEOUT   seconds until the guest is given up (600)
+  GUEST_TIMEOUT   seconds until the guest is given up (1500)
   GUEST_CONSOLE   a file in which to keep the guest's console
   GUEST_CACHE     where the kernel is unpacked (a folder under TMPDIR)
 
@@ -77,7 +77,7 @@ attach() { drives+=(-drive "if=virtio,format=raw,$2,file=${1//,/,,}"); }
 
 attach_file() {
   [ -s "$1" ] || die "$1 is missing or empty"
-  attach "$(realpath "$1")" readonly=on
+  attach "$(realpath "$1")" snapshot=on
 }
 
 attach_pages() {
@@ -93,7 +93,7 @@ boot() {
   install "$script" "$scratch/scripts/scenario"
   cat "$CACHE/base.cpio" <(archive "$scratch/scripts") >"$scratch/initrd"
   # The second serial port carries the reports, so that no message of the kernel can land inside one.
-  timeout --foreground "${GUEST_TIMEOUT:-600}" qemu-system-x86_64 -accel tcg -m "$memory_mib" \
+  timeout --foreground "${GUEST_TIMEOUT:-1500}" qemu-system-x86_64 -accel tcg -m "$memory_mib" \
     -nodefaults -display none -no-reboot -serial "file:$console" -serial "file:$scratch/reports" "${drives[@]}" \
     -kernel "$CACHE/vmlinuz" -initrd "$scratch/initrd" -append 'console=ttyS0 loglevel=5 panic=-1' </dev/null &
   local qemu=$!
