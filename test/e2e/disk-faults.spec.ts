@@ -1,4 +1,4 @@
-import { mkdirSync, readdirSync, renameSync, rmdirSync } from 'node:fs';
+import { mkdirSync, readdirSync, renameSync, rmdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, expect, it, jest } from '@jest/globals';
 import { cgroupRoute, cleanUp, startDaemon, until } from '../support/daemon.js';
@@ -45,6 +45,14 @@ it('shows a full or missing swap file, keeps every page, and recovers by itself'
   renameSync(`${file}.away`, file);
   await untilHealth(daemon, 'ok');
   expect(await daemon.metrics()).toMatchObject({ 'zswapd_device_degraded{device="swap"}': 0 });
+
+  rmSync(file);
+  await untilHealth(daemon, 'degraded');
+  await daemon.store('swap', 64, folio(1));
+  // The file ends with the process, so its pages must be saved with those in RAM.
+  const next = await daemon.restart();
+  expect(await next.holds('swap', 0, Buffer.concat([folio(0), folio(1)]))).toBe(true);
+  expect((await next.device('swap')).state).toBe('ok');
 });
 
 it('says so loudly when a full disk keeps it from saving, and then refuses the device', async () => {

@@ -141,6 +141,16 @@ it('opens the settings of version 1, and tells how to get past a device in them 
   ]);
 });
 
+it('runs the example config', async () => {
+  const folder = scratchFolder();
+  copyFileSync(join(ROOT, 'test/fixtures/config.yaml'), join(folder, 'zswapd.yaml'));
+  copyFileSync(join(ROOT, 'examples/driver-plugin.mjs'), join(folder, 'my-driver.mjs'));
+  const args = ['--config', join(folder, 'zswapd.yaml'), '--http', '127.0.0.1:0'];
+  const daemon = await startDaemon({}, { folder, args });
+  await (await connect(daemon.nbd, '')).write(0, pages);
+  expect(await daemon.cgroup('/vms')).toMatchObject({ zswapMax: 2 ** 31, stat: { zswapped: pages.length } });
+});
+
 it('does not start on a config with mistakes, and names each', async () => {
   const { code, output } = await refusedStart({ pool: { maxSize: 'G' }, plugins: ['./none.mjs'] });
   expect([code, output]).toEqual([2, expect.stringMatching(/config.json:1:\d+: pool.maxSize .*\n.*: plugins\[0\]/)]);
