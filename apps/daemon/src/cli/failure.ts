@@ -39,7 +39,7 @@ function clientFailure(error: ZswapClientError, command: Command | undefined): F
   if (reason === 'pages_lost') return new Failure(Exit.failed, `${message}; "zswapd reset" does that`);
   if (status === 507) return new Failure(Exit.noRoom, message);
   if (status === 400 || reason === 'invalid_argument') return new Failure(Exit.usage, message);
-  return new Failure(Exit.failed, message.replace('or force it', 'or add --force'));
+  return new Failure(Exit.failed, reason === 'in_use' ? message.replace(/ force /, ' --force ') : message);
 }
 
 function connectionAdvice({ cause }: ZswapClientError): string {
