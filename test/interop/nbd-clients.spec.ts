@@ -1,8 +1,9 @@
+import { spawn } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
 import { Authority } from '../support/certificates.js';
-import { cleanUp, scratchFolder, startDaemon } from '../support/daemon.js';
+import { cleanUp, scratchFolder, startDaemon, until } from '../support/daemon.js';
 import { makePages } from '../support/pages.js';
 import { run } from '../support/programs.js';
 
@@ -105,6 +106,37 @@ describe.each(['a Unix socket', 'TCP'])('over %s, with a small pool in front of 
     expect((await deviceOf('fio')).bd_stat.bd_reads).toBeGreaterThan(0);
   });
 });
+
+it('QEMU with reconnect-delay waits out a restart, and gets errors, not zeros, after a crash', async () => {
+  let daemon = await startDaemon();
+  const image = (delaySeconds) =>
+    `driver=nbd,server.type=unix,server.path=${daemon.nbd.path},export=swap0,reconnect-delay=${delaySeconds}`;
+  function connect(delaySeconds) {
+    const client = spawn('qemu-io', ['--image-opts', image(delaySeconds)], { timeout: 180_000 });
+    let output = '';
+    client.stdout.on('data', (text) => (output += text));
+    const ask = (command) => {
+      output = '';
+      client.stdin.write(`${command}\n`);
+      return until(() => /ops|failed/.test(output) && output, 120_000);
+    };
+    return { ask, leave: () => client.stdin.end() };
+  }
+
+  const patient = connect(120);
+  await patient.ask('write -P 0x42 0 1M');
+  await daemon.stop();
+  const pending = patient.ask('read -P 0x42 0 1M');
+  daemon = await daemon.restart();
+  expect(await pending).toMatch(/^(qemu-io> )?read 1048576\/1048576/);
+  patient.leave();
+
+  const hasty = connect(3);
+  await hasty.ask('write -P 0x43 0 1M');
+  daemon = await daemon.restart({ signal: 'SIGKILL' });
+  expect(await hasty.ask('read 0 1M')).toContain('read failed: Input/output error');
+  hasty.leave();
+}, 180_000);
 
 describe('tenants with client certificates', () => {
   const authority = new Authority(join(folder, 'authority'));

@@ -106,4 +106,4 @@ touch /run/checked
 systemctl poweroff
 CHECKS
 
-exec switch_root /mnt /usr/lib/systemd/systemd --unit=checks.service
+exec switch_root /mnt /usr/lib/systemd/systemd --unit=checks.service --show-status=no
