@@ -10,6 +10,8 @@ import { andThen, type Eventually } from '../scheduling/eventually.js';
 import type { Folios } from './folios.js';
 import type { Slots } from './slots.js';
 
+const ZERO_PAGE = new Uint8Array(PAGE_SIZE);
+
 export function firstSlotOf(offset: number): number {
   return Math.floor(offset / PAGE_SIZE);
 }
@@ -63,7 +65,7 @@ export class ByteRanges {
 
   private zeroPart(start: number, end: number, cgroup: Cgroup): Eventually<StoreResult> {
     if (start === end || !this.slots.holdsPage(firstSlotOf(start))) return undefined;
-    return this.write(start, new Uint8Array(end - start), cgroup);
+    return this.write(start, ZERO_PAGE.subarray(0, end - start), cgroup);
   }
 
   /** Fills the bytes `from` to `to` of the folio, which lie in one page, with what is stored there. */

@@ -1,21 +1,15 @@
 // One bit per slot, in blocks of 32 slots. A radix tree holds the blocks that are not empty.
-import { RecordTable } from '#system';
-import { INDEX_NODE_BYTES, SlotIndex } from './slot-index.js';
+import type { RecordTable } from '#system';
+import { SlotIndex } from './slot-index.js';
 
 /** A sparse set of slots, which can be walked in order. */
 export class SlotSet {
   size = 0;
 
-  private readonly nodes = new RecordTable(INDEX_NODE_BYTES);
   private readonly blocks: SlotIndex;
 
-  constructor(slotCount: number) {
-    this.blocks = new SlotIndex(this.nodes, Math.ceil(slotCount / 32));
-  }
-
-  get sizeBytes(): number {
-    this.nodes.trim();
-    return this.nodes.sizeBytes;
+  constructor(nodes: RecordTable, slotCount: number) {
+    this.blocks = new SlotIndex(nodes, Math.ceil(slotCount / 32));
   }
 
   has(slot: number): boolean {

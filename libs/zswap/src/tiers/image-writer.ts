@@ -4,11 +4,11 @@
 //   erased     the slot is zeros, and the image has something else
 //   rescued    a failed write may have damaged the only copy, so the page is held aside; the slot is dirty too
 //   unsynced   the image was changed since the last good sync
-//   suspect    the page had left RAM when a sync failed; only its checksum can tell whether the image has it
+//   suspect    a sync or a write failed, and RAM lacks the page; only its checksum can tell whether the image has it
 //
 // Whatever changes the image holds the mutex, so two writes to one place never overtake each other. A slot stops being
 // dirty when its write begins, and is marked again if the write fails: only a holder of the mutex may trust "clean".
-import { PAGE_SIZE } from '#system';
+import { PAGE_SIZE, type RecordTable } from '#system';
 import type { BackingRecord, InPlaceStore } from '../backing/backing-store.js';
 import type { Core } from '../core.js';
 import type { Slots } from '../devices/slots.js';
@@ -29,10 +29,10 @@ export class ImageWriter {
   readonly suspect: SlotSet;
   /** One folio at most, since no other is spilled until these are written. */
   readonly rescued = new Map<number, Uint8Array>();
-  /** A store knows nothing of what was lost before a restart, so its good syncs do not clear such suspects. */
-  hasOldSuspects = false;
 
   private readonly unsynced: SlotSet;
+  /** A good sync tells that no sync has lost anything in this run, but nothing of torn writes or earlier runs. */
+  private hasLastingSuspects = false;
   private changeCount = 0;
   private isRewriteDue = false;
   /** One pass over the stale slots at a time. */
@@ -44,14 +44,10 @@ export class ImageWriter {
     private readonly slots: Slots,
     private readonly tier: Tier<InPlaceStore>,
     private readonly mutex: Mutex,
+    nodes: RecordTable,
   ) {
-    const sets = Array.from({ length: 4 }, () => new SlotSet(slots.slotCount));
+    const sets = Array.from({ length: 4 }, () => new SlotSet(nodes, slots.slotCount));
     [this.dirty, this.erased, this.suspect, this.unsynced] = sets;
-  }
-
-  get metadataBytes(): number {
-    const sets = [this.dirty, this.erased, this.suspect, this.unsynced];
-    return sets.reduce((sum, set) => sum + set.sizeBytes, this.rescued.size * PAGE_SIZE);
   }
 
   markStale(slot: number): void {
@@ -61,10 +57,10 @@ export class ImageWriter {
     this.suspect.delete(slot);
   }
 
-  /** The image may have anything in this slot. */
+  /** The image may have anything in this slot, until that is written again. */
   markDamaged(slot: number): void {
-    if (this.isOnlyInImage(slot) && !this.rescued.has(slot)) this.suspect.add(slot);
-    else this.markStale(slot);
+    this.doubt(slot);
+    this.hasLastingSuspects ||= this.suspect.has(slot);
   }
 
   isOnlyInImage(slot: number): boolean {
@@ -102,14 +98,9 @@ export class ImageWriter {
     });
   }
 
-  /** Resolves when the flushes that were asked for have ended. */
-  drained(): Promise<void> {
-    return this.passes.drained();
-  }
-
   /** After a failed sync, the system may have dropped any change since the last good one. RAM can make up for some. */
   distrust(): void {
-    for (const slot of this.unsynced) this.markDamaged(slot);
+    for (const slot of this.unsynced) this.doubt(slot);
     this.isRewriteDue ||= this.unsynced.size > 0;
     this.unsynced.clear();
   }
@@ -150,6 +141,11 @@ export class ImageWriter {
     }
   }
 
+  private doubt(slot: number): void {
+    if (this.isOnlyInImage(slot) && !this.rescued.has(slot)) this.suspect.add(slot);
+    else this.markStale(slot);
+  }
+
   private noteUnsynced(slots: readonly number[]): void {
     for (const slot of slots) this.unsynced.add(slot);
     this.changeCount++;
@@ -165,7 +161,8 @@ export class ImageWriter {
     }
     if (changeCount !== this.changeCount) return;
     this.unsynced.clear();
-    if (!this.hasOldSuspects) this.suspect.clear();
+    this.hasLastingSuspects &&= this.suspect.size > 0;
+    if (!this.hasLastingSuspects) this.suspect.clear();
   }
 
   /** One pass in slot order over the members of these sets, a batch at a time. */
@@ -202,7 +199,7 @@ export class ImageWriter {
         holes.push(slot);
         this.erased.delete(slot);
       } else if (this.dirty.has(slot)) {
-        const data = Buffer.allocUnsafeSlow(PAGE_SIZE);
+        const data = Buffer.allocUnsafe(PAGE_SIZE);
         if (!unlessFaulty(() => (this.readDirty(slot, data), true))) damaged.push(slot);
         else {
           records.push({ slot, data });

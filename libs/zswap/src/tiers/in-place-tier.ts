@@ -4,13 +4,14 @@
 //   backed      the page is in the image, and its entry keeps the checksum
 //   clean       the page is in RAM and in the image alike; or neither has one
 //   stale       the image has something else; `ImageWriter` keeps track of these
-import { PAGE_SIZE } from '#system';
+import { PAGE_SIZE, RecordTable } from '#system';
 import type { InPlaceStore, Placement } from '../backing/backing-store.js';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { Encoding } from '../codecs/codec.js';
 import type { Core } from '../core.js';
 import type { Slots } from '../devices/slots.js';
 import { Word } from '../entries/entry-table.js';
+import { INDEX_NODE_BYTES } from '../entries/slot-index.js';
 import { SlotSet } from '../entries/slot-set.js';
 import { unlessFaulty } from '../errors.js';
 import { checksumOf } from '../pages/contents.js';
@@ -28,6 +29,7 @@ export class InPlaceTier extends Tier<InPlaceStore> {
   override readonly inherited: SlotSet;
   readonly writer: ImageWriter;
 
+  private readonly setNodes = new RecordTable(INDEX_NODE_BYTES);
   private isProbeFailing = false;
 
   /** @param homeCgroup who pays for pages that were in the image already */
@@ -39,12 +41,13 @@ export class InPlaceTier extends Tier<InPlaceStore> {
     private readonly homeCgroup: () => Cgroup,
   ) {
     super(core, slots, store);
-    this.inherited = new SlotSet(slots.slotCount);
-    this.writer = new ImageWriter(core, slots, this, this.mutex);
+    this.inherited = new SlotSet(this.setNodes, slots.slotCount);
+    this.writer = new ImageWriter(core, slots, this, this.mutex, this.setNodes);
   }
 
   override get metadataBytes(): number {
-    return super.metadataBytes + this.inherited.sizeBytes + this.writer.metadataBytes;
+    this.setNodes.trim();
+    return super.metadataBytes + this.setNodes.sizeBytes + this.writer.rescued.size * PAGE_SIZE;
   }
 
   /** Clean pages leave RAM without a write, and so whatever the budget says. */
@@ -62,8 +65,7 @@ export class InPlaceTier extends Tier<InPlaceStore> {
   /** Only a page that the image may have lost is saved as backed. */
   override adopt({ slot }: Placement, _encoding: number, checksum: number, cgroup: Cgroup): number {
     const entry = this.putBacked(slot, checksum, cgroup);
-    this.writer.suspect.add(slot);
-    this.writer.hasOldSuspects = true;
+    this.writer.markDamaged(slot);
     return entry;
   }
 
@@ -103,10 +105,6 @@ export class InPlaceTier extends Tier<InPlaceStore> {
       this.isProbeFailing = true;
       throw error;
     }
-  }
-
-  override async stop(): Promise<void> {
-    await Promise.all([super.stop(), this.writer.drained()]);
   }
 
   protected async evictSlots(slots: readonly number[]): Promise<Eviction> {

@@ -1,0 +1,125 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { afterEach, expect } from '@jest/globals';
+import { zsmalloc } from '#drivers';
+import { PAGE_SIZE, Zswap, type Device, type DeviceOptions, type ZswapOptions } from '#zswap';
+import { createBackingStore } from '#zswap/backing/create-store';
+import { WorkerLanes } from '#zswap/recompression/worker-lanes';
+import { systemClock } from '#zswap/scheduling/clock';
+import { systemFiles } from '#zswap/snapshots/files';
+
+export const KIB = 1024;
+export const MIB = 1024 * KIB;
+
+/** Real caches on real files and threads, with a clock that the test moves. All is cleared away after each test. */
+export class Bench {
+  logs: string[] = [];
+  /** How long background work has asked to sleep. */
+  sleptMs = 0;
+
+  private caches: Zswap[] = [];
+  private folder: string | undefined;
+  private skippedMs = 0;
+
+  constructor() {
+    afterEach(async () => {
+      await Promise.allSettled(this.caches.map((cache) => cache.close()));
+      if (this.folder) rmSync(this.folder, { recursive: true });
+      [this.caches, this.folder, this.logs, this.sleptMs] = [[], undefined, [], 0];
+    });
+  }
+
+  path(name: string): string {
+    return resolve((this.folder ??= mkdtempSync(join(tmpdir(), 'zswapd-library-'))), name);
+  }
+
+  swapfile(name = 'swap') {
+    return { type: 'swapfile', path: this.path(name) } as const;
+  }
+
+  image() {
+    return { type: 'image', path: this.path('image') } as const;
+  }
+
+  cache(options: Partial<ZswapOptions> = {}): Zswap {
+    const clock = {
+      ...systemClock,
+      nowMs: () => performance.now() + this.skippedMs,
+      wallMs: () => Date.now() + this.skippedMs,
+      sleep: async (durationMs: number) => void (this.sleptMs += durationMs),
+    };
+    // A relative path starts at the scratch folder.
+    const createStore: typeof createBackingStore = (backing, context) =>
+      createBackingStore('path' in backing ? { ...backing, path: this.path(backing.path) } : backing, context);
+    const environment = { clock, files: systemFiles, lanes: new WorkerLanes(), createStore };
+    const log = (level: string, message: string) => void this.logs.push(`${level}: ${message}`);
+    const cache = new Zswap({ driver: zsmalloc, maxBytes: 256 * MIB, log, environment, ...options });
+    this.caches.push(cache);
+    return cache;
+  }
+
+  /** A cache with one device. */
+  async open(options: Partial<ZswapOptions> = {}, deviceOptions: Partial<DeviceOptions> = {}) {
+    const cache = this.cache(options);
+    return { cache, device: await addDevice(cache, deviceOptions) };
+  }
+
+  skip(seconds: number): void {
+    this.skippedMs += seconds * 1000;
+  }
+
+  /** Lets this much time pass, and then the work that runs by itself. */
+  async tick(cache: Zswap, seconds = 1): Promise<void> {
+    await cache.maintenance.settled();
+    this.skip(seconds);
+    cache.maintenance.tick();
+    await cache.maintenance.settled();
+  }
+}
+
+export function addDevice(cache: Zswap, options: Partial<DeviceOptions> = {}): Promise<Device> {
+  return cache.createDevice({ name: 'test', sizeBytes: 256 * MIB, ...options });
+}
+
+export function pagesOf(pages: Buffer, first: number, count = 1): Buffer {
+  return pages.subarray(first * PAGE_SIZE, (first + count) * PAGE_SIZE);
+}
+
+/** Stores the pages in small folios, none of which may be refused. */
+export async function fill(device: Device, firstSlot: number, pages: Buffer, cgroup?: string): Promise<void> {
+  for (let index = 0; index < pages.length / PAGE_SIZE; index += 16) {
+    const refusal = await device.store(firstSlot + index, pagesOf(pages, index, 16), cgroup);
+    if (refusal) throw new Error(refusal.message);
+  }
+}
+
+/** Stores one page after another until one is refused. */
+export async function fillUp(device: Device, pages: Buffer, cgroup?: string) {
+  for (let slot = 0; slot < pages.length / PAGE_SIZE; slot++) {
+    const refusal = await device.store(slot, pagesOf(pages, slot), cgroup);
+    if (refusal) return { storedPages: slot, ...refusal };
+  }
+  throw new Error('Nothing was refused');
+}
+
+export async function expectPages(device: Device, firstSlot: number, pages: Buffer): Promise<void> {
+  const found = Buffer.alloc(pages.length, 0xee);
+  await device.read(firstSlot * PAGE_SIZE, found);
+  const all = Array.from({ length: pages.length / PAGE_SIZE }, (_, index) => index);
+  expect(all.filter((index) => !pagesOf(found, index).equals(pagesOf(pages, index)))).toEqual([]);
+}
+
+export function zeros(pageCount: number): Buffer {
+  return Buffer.alloc(pageCount * PAGE_SIZE);
+}
+
+/** The call must throw, or give a promise that is rejected. */
+export async function expectFailure(call: () => unknown, reason: string, text: string | RegExp = ''): Promise<void> {
+  await expect((async () => call())()).rejects.toMatchObject({ reason, message: expect.stringMatching(text) });
+}
+
+/** zram's flags of each used slot. */
+export async function flagsOf(device: Device): Promise<string[]> {
+  return (await device.blockState()).slots.map(({ flags }) => flags);
+}

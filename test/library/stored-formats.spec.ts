@@ -1,0 +1,67 @@
+import { createHash } from 'node:crypto';
+import { cpSync, writeFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { beforeEach, describe, expect, it } from '@jest/globals';
+import { PAGE_SIZE } from '#zswap';
+import { engineOf } from '#zswap/codecs/codecs';
+import { addDevice, Bench, expectFailure, expectPages, flagsOf, zeros } from './bench.js';
+
+const bench = new Bench();
+
+// These define what the fixtures hold, and so can never change.
+const text = (slot: number) => Buffer.alloc(PAGE_SIZE, `This is page ${slot}. `);
+const filled = () => Buffer.alloc(PAGE_SIZE, '8 bytes!');
+const noise = (slot: number) => createHash('shake256', { outputLength: PAGE_SIZE }).update(`${slot}`).digest();
+
+function pointers(slot: number): Buffer {
+  const page = Buffer.alloc(PAGE_SIZE);
+  for (let word = 0; word < 512; word++) page.writeUIntLE(0x7f00_0000_0000 + slot * 65_536 + word * 48, word * 8, 6);
+  return page;
+}
+
+describe('files of version 1', () => {
+  beforeEach(() =>
+    cpSync(fileURLToPath(new URL('../fixtures/v1', import.meta.url)), bench.path('.'), { recursive: true }),
+  );
+
+  it('give back a device with its swap file', async () => {
+    const cache = bench.cache();
+    cache.setCgroup('/tenant');
+    const device = await addDevice(cache, {
+      sizeBytes: 2 ** 40,
+      stateFile: bench.path('packed.state'),
+      backing: bench.swapfile('packed.swap'),
+      writebackBudgetBytes: 10 * PAGE_SIZE,
+    });
+    const flags = ['....r.', '....r.', '....r.', 's.....', '..hi.n', '...i..', '.w....', '.w....', '......', '......'];
+    expect(await flagsOf(device)).toEqual(flags);
+    expect(cache.stats().recompression).toMatchObject({ groups: 1, deadPages: 1 });
+    expect(cache.cgroup('/tenant').stat.zswapped).toBe(PAGE_SIZE);
+    expect(device.stats().writebackBudgetLeftBytes).toBe(8 * PAGE_SIZE);
+    const group = [pointers(0), zeros(1), pointers(2), pointers(3)];
+    await expectPages(
+      device,
+      0,
+      Buffer.concat([...group, filled(), noise(5), text(6), text(7), noise(8), text(9), zeros(1)]),
+    );
+    await expectPages(device, 2 ** 28 - 1, text(2 ** 28 - 1));
+  });
+
+  it('give back pages in zstd, or say what is missing', async () => {
+    const open = () => bench.open({}, { stateFile: bench.path('zstd.state') });
+    if (!engineOf('zstd')) return expectFailure(open, 'bad_state_file', /needs libzstd/);
+    await expectPages((await open()).device, 0, Buffer.concat([text(0), text(1), text(2)]));
+  });
+
+  it('give back what an image lacks', async () => {
+    writeFileSync(bench.path('disk.raw'), Buffer.concat([noise(0), noise(1), text(2), noise(3), noise(4)]));
+    const backing = { type: 'image', path: 'disk.raw' } as const;
+    const { device } = await bench.open(
+      {},
+      { sizeBytes: 5 * PAGE_SIZE, stateFile: bench.path('image.state'), backing },
+    );
+    await expectPages(device, 0, Buffer.concat([text(0), zeros(1), text(2)]));
+    await expectFailure(() => device.load(3, zeros(1)), 'corrupt_page');
+    await expectPages(device, 4, noise(4));
+  });
+});

@@ -1,0 +1,183 @@
+// Counts everything in the cache again, starting from the slots, and compares that with the cache's own books.
+import { PAGE_SIZE } from '#system';
+import { PageTally, type Account } from '../../libs/zswap/src/cgroups/accounts.js';
+import type { Core } from '../../libs/zswap/src/core.js';
+import { Flag, Kind, Word } from '../../libs/zswap/src/entries/entry-table.js';
+import type { Client } from './client.js';
+import type { Machine } from './machine.js';
+import { PackedMedium } from './packed-medium.js';
+import type { World } from './world.js';
+
+class Books {
+  readonly tally = new PageTally();
+  chargedBytes = 0;
+  lruCount = 0;
+}
+
+class Recount {
+  readonly books = new Map<Account, Books>();
+  readonly aliasCounts = new Map<number, number>();
+  readonly memberCounts = new Map<number, number>();
+  entryCount = 0;
+  objectCount = 0;
+
+  constructor(
+    private readonly world: World,
+    private readonly core: Core,
+  ) {}
+
+  of(account: Account): Books {
+    if (!this.books.has(account)) this.books.set(account, new Books());
+    return this.books.get(account) as Books;
+  }
+
+  countDevice({ device: { slots }, medium, name }: Client): void {
+    const { entries, accounts } = this.core;
+    let [backedCount, aliasBytes] = [0, 0];
+    for (let slot = slots.index.next(0); slot < Infinity; slot = slots.index.next(slot + 1)) {
+      const entry = slots.index.get(slot);
+      const isOwn =
+        entries.records.has(entry) && entries.get(entry, Word.slot) === slot && accounts.of(entry).slots === slots;
+      this.world.check(isOwn, () => `Slot ${slot} of ${name} has an entry that is not its own`);
+      if (entries.isInPool(entry)) this.of(accounts.of(entry)).lruCount++;
+      if (entries.kind(entry) === Kind.backed) backedCount++;
+      if (entries.kind(entry) === Kind.alias) aliasBytes += entries.length(entry);
+      this.countEntry(entry);
+    }
+    same(this.world, `the weight of ${name}'s aliases`, slots.usage.aliasBytes, aliasBytes);
+    if (medium instanceof PackedMedium) same(this.world, 'backing records', medium.records.size, backedCount);
+  }
+
+  countEntry(entry: number): void {
+    const { entries, accounts, groups } = this.core;
+    const books = this.of(accounts.of(entry));
+    const [kind, reference, length] = [entries.kind(entry), entries.reference(entry), entries.length(entry)];
+    this.entryCount++;
+    if (kind === Kind.sameFilled) books.tally.sameFilled++;
+    else if (kind === Kind.backed) books.tally.backed++;
+    else if (kind === Kind.alias) {
+      books.tally.shared++;
+      if (increase(this.aliasCounts, reference) === 1) this.countEntry(reference);
+    } else if (kind === Kind.grouped) {
+      books.tally.cold++;
+      this.world.check(groups.memberAt(reference, length) === entry, 'A group does not know its page');
+      if (increase(this.memberCounts, reference) === 1) this.countGroup(reference);
+    } else {
+      books.tally[entries.priority(entry) > 0 ? 'cold' : 'hot']++;
+      if (length === PAGE_SIZE) books.tally.huge++;
+      if (entries.has(entry, Flag.hopeless)) books.tally.hopeless++;
+      books.chargedBytes += length;
+      this.objectCount++;
+    }
+  }
+
+  private countGroup(group: number): void {
+    const { groups, accounts } = this.core;
+    const payer = groups.account(group);
+    this.world.check(
+      groups.members(group).some((entry) => accounts.of(entry) === payer),
+      'A group is charged to a stranger',
+    );
+    this.of(payer).chargedBytes += groups.length(group);
+    this.objectCount++;
+  }
+}
+
+export function audit({ world, cache: { core }, clients }: Machine): void {
+  const { entries, groups, pools } = core;
+  const recount = new Recount(world, core);
+  for (const client of clients) recount.countDevice(client);
+  auditAccounts(world, core, recount);
+
+  same(world, 'entries', entries.records.count, recount.entryCount);
+  for (const [content, count] of recount.aliasCounts) {
+    same(world, 'the aliases of shared content', entries.get(content, Word.slot), Math.max(2, count));
+  }
+  same(world, 'groups', groups.records.count, recount.memberCounts.size);
+  for (const [group, count] of recount.memberCounts)
+    same(world, "a group's live pages", groups.liveCount(group), count);
+  same(
+    world,
+    'dead pages',
+    groups.deadPages,
+    sum(recount.memberCounts, ([group, count]) => groups.pageCount(group) - count),
+  );
+  same(
+    world,
+    'objects',
+    sum(pools.all, (pool) => pool.referenceCount),
+    recount.objectCount,
+  );
+  same(world, "the pools' bytes", pools.storedBytes, core.cgroups.root.chargedBytes);
+  const deviceBytes = sum(clients, ({ device }) => device.slots.usage.compressedBytes);
+  world.check(Math.abs(deviceBytes - pools.storedBytes) <= clients.length, 'The devices do not add up to the pool');
+  for (const pool of pools.all) {
+    world.check(pool === pools.current || pool.referenceCount > 0, 'A drained pool is still there');
+    pool.driver.check();
+  }
+  world.reach('groups with dead pages', Number(groups.deadPages > 0));
+}
+
+/** For a cache whose devices have all been emptied. */
+export function auditEmpty(machine: Machine): void {
+  const { world, cache } = machine;
+  const { entries, indexNodes, accounts, pools, dedup } = cache.core;
+  audit(machine);
+  const leftovers = {
+    entries: entries.records.count,
+    'index nodes': indexNodes.count,
+    accounts: accounts.list().length,
+    'pool bytes': pools.usedBytes,
+    'pages outside the pool':
+      pools.current.recipe.driver.type === 'faulty'
+        ? pools.pages.pageCount
+        : pools.pages.pageCount - pools.totalBytes / PAGE_SIZE,
+    'shared bytes': dedup.aliasBytes + dedup.contentBytes,
+    'pages in the image': sum(machine.clients, ({ image }) => image?.usedSlots().length ?? 0),
+    'waiting requests': sum(machine.clients, ({ device }) => device.stats().waitingRequests),
+  };
+  for (const [name, count] of Object.entries(leftovers)) same(world, `leftover ${name}`, count, 0);
+}
+
+function auditAccounts(world: World, { accounts, cgroups, devices }: Core, recount: Recount): void {
+  const all = accounts.list();
+  for (const account of all) {
+    const { tally, chargedBytes, lruCount } = recount.of(account);
+    same(world, 'a tally', JSON.stringify(account.tally), JSON.stringify(tally));
+    same(world, `a charge of ${account.cgroup.path}`, account.chargedBytes, chargedBytes);
+    let linkCount = 0;
+    for (const entry of account.lru)
+      world.check(accounts.of(entry) === account && ++linkCount <= lruCount, 'An LRU is broken');
+    same(world, "an LRU's length", linkCount, lruCount);
+  }
+  const chargeOf = (isCounted: (account: Account) => boolean) =>
+    sum(all.filter(isCounted), (account) => account.chargedBytes);
+  for (const cgroup of cgroups.list()) {
+    same(
+      world,
+      `the charge of ${cgroup.path}`,
+      cgroup.chargedBytes,
+      chargeOf((account) => account.cgroup.isWithin(cgroup)),
+    );
+  }
+  for (const slots of devices) {
+    same(
+      world,
+      `the charge of ${slots.deviceName}`,
+      slots.usage.chargedBytes,
+      chargeOf((account) => account.slots === slots),
+    );
+  }
+}
+
+function same(world: World, what: string, booked: unknown, counted: unknown): void {
+  world.check(booked === counted, () => `For ${what}, the cache has ${booked} where ${counted} is right`);
+}
+
+function sum<T>(items: Iterable<T>, valueOf: (item: T) => number): number {
+  return [...items].reduce((total, item) => total + valueOf(item), 0);
+}
+
+function increase(counts: Map<number, number>, key: number): number {
+  return counts.set(key, (counts.get(key) ?? 0) + 1).get(key) as number;
+}
