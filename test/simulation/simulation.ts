@@ -26,7 +26,7 @@ const REQUESTS = {
 const COMMANDS = {
   tick: 100,
   changeWeather: 50,
-  changePool: 20,
+  changePool: 30,
   changeCgroup: 50,
   removeCgroup: 15,
   changeDevice: 40,
@@ -36,7 +36,7 @@ const COMMANDS = {
   recompress: 40,
   compact: 15,
   disturbStore: 200,
-  replaceDevice: 1,
+  replaceDevice: 2,
   restart: 6,
   crash: 2,
 };
