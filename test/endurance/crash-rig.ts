@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SeededRandom } from '#system';
 import { connect } from '../../libs/nbd/src/testing/client.js';
-import { Daemon, scratchFolder } from '../support/daemon.js';
+import { Daemon, scratchFolder, until } from '../support/daemon.js';
 import { WrittenDevice } from './written-device.js';
 
 export const MOMENTS = ['load', 'flush', 'writeback', 'shutdown', 'start-up'] as const;
@@ -40,7 +40,10 @@ export class CrashRig {
     if (!this.daemon) await this.start();
     let isEnding = false;
     const writing = this.devices.map((device) => device.write(this.daemon.nbd, this.random.uint32(), () => isEnding));
-    const killing = sleep(this.random.between(50, 500)).then(() => {
+    // By count and not by time, or a busy machine would kill a daemon that has done nothing yet.
+    const goals = this.devices.map(({ answerCount }) => answerCount + this.random.between(5, 100));
+    const isDue = () => this.devices.every(({ answerCount }, index) => answerCount >= goals[index]);
+    const killing = until(isDue, 120_000).then(() => {
       isEnding = true;
       return this.killDuring(moment);
     });

@@ -23,6 +23,8 @@ export class WrittenDevice {
   static readonly sizeBytes = SLOT_COUNT * PAGE;
   /** Called as a flush goes out. */
   onFlush = () => undefined;
+  /** Requests that were answered, with success or with a refusal. */
+  answerCount = 0;
 
   /** The last acknowledged version, and one that was under way when the connection ended. */
   private latest: number[][];
@@ -52,7 +54,7 @@ export class WrittenDevice {
       const random = new SeededRandom(seed + lane);
       const client = await connect(address, this.name);
       try {
-        for (;;) await this.step(client, lane * LANE_SLOTS, random);
+        for (; ; this.answerCount++) await this.step(client, lane * LANE_SLOTS, random);
       } finally {
         client.destroy();
       }
