@@ -1,3 +1,6 @@
+// The global of this name is a getter, which costs more than reading the clock does.
+import { performance } from 'node:perf_hooks';
+
 /** Counts the turns of the event loop, runs work that was put off, and polls for a moment after the last of it. */
 export class Scheduler {
   /** Differs between any two turns in which `noteActivity` is called. */

@@ -13,6 +13,7 @@ const PAGES_PER_ARENA = 2 ** ARENA_SHIFT / PAGE_SIZE;
 /** Emptied pages wait for reuse until there are this many, since releasing and faulting in cost microseconds. */
 const MAX_EMPTIED_PAGES = 128;
 const MAX_ID = 2 ** 31 - 1;
+const NO_WORDS = new Uint32Array(0);
 
 /** Records of one size outside the JavaScript heap. It grows without copying and gives empty pages back. */
 export class RecordTable {
@@ -20,6 +21,8 @@ export class RecordTable {
   count = 0;
 
   private readonly arenas: (Arena | undefined)[] = [];
+  /** Nearly every table fits in its first arena, and this saves each access two loads. */
+  private firstWords: Uint32Array = NO_WORDS;
   private readonly arenaRecordCounts: number[] = [];
   private readonly allocated = new Bitmap();
   private readonly resident = new Bitmap();
@@ -100,7 +103,7 @@ export class RecordTable {
 
   /** The array in which the record lies, from `wordIndex(id)` on. */
   words(id: number): Uint32Array {
-    return this.arenaOf(id).words;
+    return id <= this.arenaMask ? this.firstWords : this.arenaOf(id).words;
   }
 
   wordIndex(id: number): number {
@@ -139,6 +142,7 @@ export class RecordTable {
   private makeResident(page: number): void {
     const arenaIndex = Math.floor(page / PAGES_PER_ARENA);
     this.arenas[arenaIndex] ??= new Arena();
+    this.firstWords = this.arenas[0]?.words ?? NO_WORDS;
     this.arenaRecordCounts[arenaIndex] ??= 0;
     this.pageRecordCounts = grown(this.pageRecordCounts, page + 1);
     this.resident.add(page);
@@ -152,6 +156,7 @@ export class RecordTable {
     } else if (this.arenas[arenaIndex] && this.arenaRecordCounts[arenaIndex] === 0) {
       // Without madvise, memory goes back a whole arena at a time, through the garbage collector.
       this.arenas[arenaIndex] = undefined;
+      if (arenaIndex === 0) this.firstWords = NO_WORDS;
       this.forget(arenaIndex * PAGES_PER_ARENA, PAGES_PER_ARENA);
     }
   }

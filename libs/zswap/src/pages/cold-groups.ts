@@ -2,7 +2,7 @@
 //
 //   word 0       reference, bits 0..31
 //   word 1       | account 16 | reference, bits 32..47 |
-//   word 2       | length 16 | unused 4 | pages 4 | filtered 1 | pool 5 | encoding 2 |
+//   word 2       | length 16 | unused 2 | filter 2 | pages 4 | unused 1 | pool 5 | encoding 2 |
 //   word 3       how many pages are live
 //   words 4..15  the entry at each position, or 0 where that page is dead
 //
@@ -18,7 +18,6 @@ import type { PoolSet } from '../pools/pool-set.js';
 export const MAX_GROUP_PAGES = 12;
 
 const [REFERENCE_LOW, REFERENCE_HIGH, FORM, LIVE_COUNT, MEMBERS] = [0, 1, 2, 3, 4];
-const FILTERED = 1 << 7;
 const CACHED_GROUPS = 4;
 
 /** Pages compressed together. */
@@ -26,8 +25,8 @@ export interface GroupImage {
   readonly data: Uint8Array;
   readonly encoding: number;
   readonly pageCount: number;
-  /** Whether the pages went through the pointer filter first. */
-  readonly isFiltered: boolean;
+  /** The pointer filter that the pages went through first. */
+  readonly filter: number;
 }
 
 /** A decompressed group, kept so that its neighbours cost no second decompression. */
@@ -62,7 +61,7 @@ export class ColdGroups {
     const reference = pool.put(image.data);
     if (reference < 0) return reference;
     const group = this.records.allocateZeroed();
-    const form = image.encoding | (pool.id << 2) | (image.isFiltered ? FILTERED : 0) | (image.pageCount << 8);
+    const form = image.encoding | (pool.id << 2) | (image.pageCount << 8) | (image.filter << 12);
     this.records.set(group, REFERENCE_LOW, reference);
     this.records.set(group, REFERENCE_HIGH, (account.id << 16) | (reference / 2 ** 32));
     this.records.set(group, FORM, form | (image.data.length << 16));
@@ -131,7 +130,7 @@ export class ColdGroups {
   read(group: number, position: number, target: Uint8Array): boolean {
     const open = this.decompressed(group);
     if (!open) return false;
-    if (open.filteredPages & (1 << position)) restorePointers(open.words, position);
+    if (open.filteredPages & (1 << position)) restorePointers(open.words, position, this.filter(group));
     open.filteredPages &= ~(1 << position);
     target.set(new Uint8Array(open.words.buffer, position * PAGE_SIZE, PAGE_SIZE));
     return true;
@@ -142,7 +141,7 @@ export class ColdGroups {
     const form = this.records.get(group, FORM);
     const data = Buffer.allocUnsafe(this.length(group));
     if (!this.decodeInto(group, Encoding.raw, data)) return undefined;
-    return { data, encoding: form & 3, pageCount: this.pageCount(group), isFiltered: (form & FILTERED) !== 0 };
+    return { data, encoding: form & 3, pageCount: this.pageCount(group), filter: this.filter(group) };
   }
 
   private decompressed(group: number): OpenGroup | undefined {
@@ -157,12 +156,16 @@ export class ColdGroups {
     const pages = new Uint8Array(open.words.buffer, 0, this.pageCount(group) * PAGE_SIZE);
     if (!this.decodeInto(group, form & 3, pages)) return undefined;
     open.group = group;
-    open.filteredPages = form & FILTERED ? -1 : 0;
+    open.filteredPages = -1;
     return open;
   }
 
   private decodeInto(group: number, encoding: number, target: Uint8Array): boolean {
     return this.pools.get(this.poolId(group)).read(this.reference(group), this.length(group), encoding, target);
+  }
+
+  private filter(group: number): number {
+    return (this.records.get(group, FORM) >>> 12) & 3;
   }
 
   private reference(group: number): number {

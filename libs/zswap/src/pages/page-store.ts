@@ -23,7 +23,8 @@ export interface PackedPage {
 /** The life of one page in RAM: added, read, perhaps written back, and removed. */
 export class PageStore {
   // Room for any codec's worst case, which lets lz4 skip its bounds checks.
-  private readonly compressed = new Uint8Array(PAGE_SIZE * 2);
+  private readonly compressedBuffer = new ArrayBuffer(PAGE_SIZE * 2);
+  private readonly compressed = new Uint8Array(this.compressedBuffer);
   private readonly scratch = new Uint8Array(PAGE_SIZE);
 
   constructor(private readonly core: Core) {}
@@ -93,7 +94,7 @@ export class PageStore {
     if (length === 0 || length >= PAGE_SIZE || (length > NEARLY_HUGE_BYTES && pool.footprint(length) >= PAGE_SIZE)) {
       return { data: page, encoding: Encoding.raw };
     }
-    return { data: new Uint8Array(this.compressed.buffer, 0, length), encoding: Encoding[pool.recipe.codec.algo] };
+    return { data: new Uint8Array(this.compressedBuffer, 0, length), encoding: Encoding[pool.recipe.codec.algo] };
   }
 
   /** A packed copy of a page in the pool, which stands without its group or its twins. */

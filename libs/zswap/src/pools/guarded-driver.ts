@@ -37,6 +37,11 @@ export class GuardedDriver {
     return this.lastTotalPages;
   }
 
+  /** Apart from the other figures, since every store asks for it. */
+  get sparePages(): number {
+    return this.driver.sparePages ? this.figure('sparePages') : 0;
+  }
+
   figure(name: Figure): number {
     return this.driver[name] ? this.tolerating(name, 0, () => amount(this.driver[name]?.(this.pool))) : 0;
   }

@@ -30,9 +30,9 @@ export class PoolSet {
 
   /** What counts towards the limit. */
   get usedBytes(): number {
-    let sparePages = 0;
-    for (const pool of this.all) sparePages += pool.driver.figure('sparePages');
-    return this.totalBytes - sparePages * PAGE_SIZE;
+    let pageCount = 0;
+    for (const { driver } of this.all) pageCount += driver.totalPages - driver.sparePages;
+    return pageCount * PAGE_SIZE;
   }
 
   get storedBytes(): number {

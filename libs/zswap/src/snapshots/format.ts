@@ -8,7 +8,7 @@
 //   same-filled   head | low word u32 | high word u32
 //   packed        head | encoding u8 | bytes
 //   backed        head | encoding u8 | length u16 | location u48
-//   group         encoding u8 | filtered u8 | pages u8 | bytes | members u8 | (position u8 | head) ...
+//   group         encoding u8 | filter u8 | pages u8 | bytes | members u8 | (position u8 | head) ...
 //   erased        slot u32                             a slot of an image that must read as zeros
 //   end           nothing, and it is the file's last byte
 //

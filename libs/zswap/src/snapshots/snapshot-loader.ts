@@ -1,6 +1,7 @@
 import { PAGE_SIZE } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { canDecode } from '../codecs/codecs.js';
+import { FILTERS } from '../codecs/pointer-filter.js';
 import type { Core } from '../core.js';
 import type { Slots } from '../devices/slots.js';
 import { Flag, formOf, Kind, Word } from '../entries/entry-table.js';
@@ -108,7 +109,7 @@ export class SnapshotLoader {
     const { groups, accounts, contents, dedup } = this.core;
     const image = {
       encoding: this.readEncoding(),
-      isFiltered: reader.number(1, 2) === 1,
+      filter: reader.number(1, FILTERS.length + 1),
       pageCount: reader.number(1, MAX_GROUP_PAGES + 1),
       data: reader.bytes(MAX_GROUP_PAGES * PAGE_SIZE),
     };

@@ -136,7 +136,7 @@ export class SnapshotSaver {
     const image = unlessFaulty(() => groups.image(group));
     if (!image) return members.forEach((entry) => this.putPacked(entry, DAMAGED));
 
-    this.writer.number(RecordType.group, 1).number(image.encoding, 1).number(Number(image.isFiltered), 1);
+    this.writer.number(RecordType.group, 1).number(image.encoding, 1).number(image.filter, 1);
     this.writer.number(image.pageCount, 1).bytes(image.data).number(members.length, 1);
     for (const entry of members) {
       this.writer.number(entries.length(entry), 1);
