@@ -3,7 +3,7 @@
 // Checks the checker. Each bug below is planted alone in a scratch build, and the simulation must then fail.
 import { ScratchBuild } from './build.mjs';
 
-const OPERATIONS = '700000';
+const OPERATIONS = '2000000';
 
 /** Name, file, the text as it is, and the text with the bug. */
 const MUTANTS = [
