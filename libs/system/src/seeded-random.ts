@@ -1,21 +1,24 @@
+// Under Jest every use of a global is slow, and tests draw millions of numbers.
+const { floor, imul } = Math;
+
 /** Repeatable pseudo-random numbers (a Weyl sequence through an integer mixer), for checks that must replay. */
 export class SeededRandom {
   private state: number;
 
   constructor(seed: number) {
-    this.state = Math.imul(seed + 1, 0x2c1b3c6d);
+    this.state = imul(seed + 1, 0x2c1b3c6d);
   }
 
   uint32(): number {
     let mixed = (this.state = (this.state + 0x9e3779b9) | 0);
-    mixed = Math.imul(mixed ^ (mixed >>> 16), 0x21f0aaad);
-    mixed = Math.imul(mixed ^ (mixed >>> 15), 0x735a2d97);
+    mixed = imul(mixed ^ (mixed >>> 16), 0x21f0aaad);
+    mixed = imul(mixed ^ (mixed >>> 15), 0x735a2d97);
     return (mixed ^ (mixed >>> 15)) >>> 0;
   }
 
   /** A whole number from 0 up to, but not including, `bound`. */
   below(bound: number): number {
-    return Math.floor((this.uint32() / 2 ** 32) * bound);
+    return floor((this.uint32() / 2 ** 32) * bound);
   }
 
   /** A whole number from `least` to `most`, both included. */
