@@ -3,6 +3,7 @@ mount /dev/vda /mnt
 for folder in dev proc sys; do mount --bind /$folder /mnt/$folder; done
 mount -t tmpfs -o size=0 tmpfs /tmp
 ip link set lo up
+echo 32768 >/proc/sys/vm/min_free_kbytes
 inside() { chroot /mnt /usr/bin/env PATH=/usr/local/bin:/usr/bin:/usr/sbin "$@"; }
 status_kib() { awk -v name="$1:" '$1 == name { print $2 }' /proc/$daemon/status; }
 
@@ -30,20 +31,24 @@ report "startRssKib $(status_kib VmRSS)"
 
 # Both kinds of memory that get swapped, at once: a file in tmpfs, and the one huge buffer of dd.
 expected=$(md5sum </dev/vdb)
-cp /dev/vdb /tmp/pages &
-copy=$!
-buffered=$(dd if=/dev/vdb bs="$(blockdev --getsize64 /dev/vdb)" count=1 iflag=fullblock | md5sum)
-wait $copy
-[ "$buffered" = "$expected" ] || fail "anonymous memory changed in swap"
+for round in 1 2 3 4; do
+  rm -f /tmp/pages
+  cp /dev/vdb /tmp/pages &
+  copy=$!
+  buffered=$(dd if=/dev/vdb bs="$(blockdev --getsize64 /dev/vdb)" count=1 iflag=fullblock | md5sum)
+  wait $copy
+  [ "$buffered" = "$expected" ] || fail "anonymous memory changed in swap"
+  report "round $round"
+done
 
 rest() { wget -qO- --header "Authorization: Bearer $(cat /mnt/var/lib/zswapd/token)" "$@"; }
-# Starts a worker thread, which must be a flusher like the others.
+# Starts a worker thread, which must have the flusher's flags and the round-robin policy like the others.
 rest --post-data '{}' http://127.0.0.1:9747/v1/devices/spare/recompress &
 request=$!
 threads=0 flushers=0
 while kill -0 $request 2>/dev/null; do
   set -- $(cat /proc/$daemon/task/*/stat 2>/dev/null |
-    awk '{ sub(/.*\) /, ""); all++; if (and($7, 1572864) == 1572864) marked++ } END { print all, marked + 0 }')
+    awk '{ sub(/.*\) /, ""); all++; if (and($7, 1572864) == 1572864 && $39 == 2) marked++ } END { print all, marked + 0 }')
   [ "$1" -lt $threads ] || threads=$1 flushers=$2
   sleep 2
 done

@@ -1,6 +1,7 @@
 # Boots systemd with the units of deploy/systemd, and has it run the checks below. vda is from guest-disk.sh.
 mount /dev/vda /mnt
 for folder in dev proc sys; do mount --bind /$folder /mnt/$folder; done
+echo 32768 >/proc/sys/vm/min_free_kbytes
 units=/mnt/etc/systemd/system
 deploy=/mnt/usr/local/lib/node_modules/zswapd/deploy/systemd
 mkdir -p $units/zswapd.service.d /mnt/etc/zswapd
@@ -71,6 +72,7 @@ fi
 is_swapping || fail "no swap after boot"
 [ "$(status Uid)" != 0 ] && [ "$(status CapPrm)" = 0000000000000000 ] || fail "the daemon has kept privileges"
 [ "$(cat /sys/block/nbd0/queue/logical_block_size)" = 4096 ] || fail "the block size"
+[ "$(cut -d' ' -f41 "/proc/$(property MainPID)/stat")" = 2 ] || fail "the daemon is not a real-time process"
 report "boot"
 
 push_to_swap

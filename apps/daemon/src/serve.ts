@@ -10,10 +10,11 @@ import { welcome } from './welcome.js';
 /** Runs the daemon until it is told to stop, and tells whether all went well. A bad config is thrown. */
 export async function serve(flags: Flags): Promise<boolean> {
   const loaded = await loadConfig(flags);
-  if (loaded.config.lockMemory) prepareForHostSwap();
+  const hostWarnings = loaded.config.lockMemory ? prepareForHostSwap() : [];
   // Not at the top, since preparing runs everything above it twice and Nest is slow to load.
   const { Daemon } = await import('./daemon.js');
   const logger = await createLogger(loaded.config.log);
+  for (const warning of hostWarnings) logger.warn(warning);
   const daemon = new Daemon(logger);
   const stopAsked = untilStopAsked(logger);
   const starting = daemon.start(loaded);

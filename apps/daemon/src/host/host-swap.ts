@@ -6,6 +6,7 @@ import { messageOf } from '#zswap/internal';
 import { ConfigError } from '../config/config-error.js';
 import { areDiscardsIgnored, ignoreDiscards } from './discard-filter.js';
 import { liftLockLimit, lockMemory } from './memory-lock.js';
+import { claimReserve, reserveWarnings } from './reserve.js';
 import { restartInPlace } from './restart.js';
 import { prctl, succeeds } from './system-calls.js';
 
@@ -34,25 +35,27 @@ const NEEDS: readonly { readonly grant: () => boolean; readonly lack: string }[]
 
 /**
  * Does what `lockMemory` asks for, or throws all that stands in the way. It must come before anything is opened,
- * because the first call does not return: it starts the program again.
+ * because the first call does not return: it starts the program again. Returns warnings for the log.
  */
-export function prepareForHostSwap(): void {
+export function prepareForHostSwap(): string[] {
   if (!libc) refuse('needs native calls: 64-bit Linux, the koffi package, and ZSWAPD_NATIVE not set to off');
   const lacks = NEEDS.filter(({ grant }) => !grant()).map(({ lack }) => lack);
   if (lacks.length > 0) {
     refuse(...lacks, "works for root outside a container, or with the package's deploy/systemd/lock-memory.conf");
   }
   try {
-    if (!areDiscardsIgnored()) restartWithFilter();
+    if (!areDiscardsIgnored()) restartPrepared();
     if (!readdirSync('/proc/self/task').every(isFlusher)) throw new Error('some threads are not I/O flushers');
     lockMemory();
+    return reserveWarnings();
   } catch (error) {
     refuse(`cannot be applied: ${messageOf(error)}`);
   }
 }
 
-/** The mark and the filter belong to one thread, and Node.js has started a dozen before any of our code runs. */
-function restartWithFilter(): void {
+/** The mark, the reserve and the filter are per thread, and Node.js has started several before our code runs. */
+function restartPrepared(): void {
+  claimReserve();
   ignoreDiscards();
   if (!areDiscardsIgnored()) throw new Error('the seccomp filter has no effect');
   // All that needed the capability is done.

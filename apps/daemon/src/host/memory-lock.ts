@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { CODEC_NAMES, engineOf } from '#zswap/internal';
-import { succeeds, systemCall } from './system-calls.js';
+import { setrlimit, succeeds, systemCall } from './system-calls.js';
 
 const CAP_IPC_LOCK = 14n;
 const MCL_CURRENT = 1;
@@ -10,7 +10,6 @@ const RLIMIT_MEMLOCK = 8;
 
 const mlock = systemCall('mlock', 'uintptr_t, size_t');
 const mlockall = systemCall('mlockall', 'int');
-const setrlimit = systemCall('setrlimit', 'int, void *');
 
 /**
  * Tells whether any amount of memory may be locked from now on. No finite limit will do: it counts address space, of

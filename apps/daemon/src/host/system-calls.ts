@@ -14,6 +14,7 @@ export function systemCall(name: string, parameters: string): (...values: Argume
 }
 
 export const prctl = systemCall('prctl', 'int, uint64_t, uint64_t, uint64_t, uint64_t');
+export const setrlimit = systemCall('setrlimit', 'int, void *');
 
 export function succeeds(call: () => unknown): boolean {
   try {
