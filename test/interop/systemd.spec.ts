@@ -28,8 +28,11 @@ describe.each([
     expect(await run('sh', args)).toBe('');
   });
 
-  it('has an exposure of at most 2 out of 10', async () => {
-    const args = ['security', '--offline=true', '--threshold=20', join(folder, 'zswapd.service')];
+  // Swapping on the daemon's own host needs a capability and real-time scheduling, and the score counts both.
+  const tenths = isHostSwap ? 21 : 20;
+
+  it(`has an exposure of at most ${tenths / 10} out of 10`, async () => {
+    const args = ['security', '--offline=true', `--threshold=${tenths}`, join(folder, 'zswapd.service')];
     expect(await run('systemd-analyze', args)).toMatch(/Overall exposure level for zswapd.service: [012]\.\d/);
   });
 });
