@@ -15,6 +15,8 @@ export interface Request {
   readonly firstSlot: number;
   readonly slotCount: number;
   readonly isChange: boolean;
+  /** Whether it can hold pages that no slot shows while it waits. */
+  readonly takesTurns?: boolean;
   call(device: Device): unknown;
   /** Compares a success with the model. */
   verify?(value: unknown): void;

@@ -20,6 +20,7 @@ const MUTANTS = [
     'core.pages.remove(staged[--stagedCount])',
     'stagedCount--',
   ],
+  ['a large folio that fails keeps its pages', 'devices/large-folios.ts', 'core.pages.remove(entry)', 'void entry'],
   [
     'a waiting write keeps no copy',
     'devices/requests.ts',

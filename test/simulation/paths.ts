@@ -43,6 +43,7 @@ export const PATHS = [
   'unaligned write',
   'exclusive load',
   'store anywhere',
+  'store in turns',
   'long trim waits',
   'flush',
   'reset',

@@ -65,6 +65,25 @@ export const store: Operation = (machine, client) => {
   else world.check(!isAtLimit || pages.every((page) => page === ZERO_PAGE), 'RAM took a folio in spite of a limit');
 };
 
+export const storeInTurns: Operation = (machine, client) => {
+  const { world, windowSlots } = machine;
+  const slotCount = world.random.between(2, Math.min(windowSlots, MAX_FOLIO_PAGES));
+  const firstSlot = client.firstSlot + world.random.below(windowSlots - slotCount + 1);
+  const { pages, folio } = pickFolio(machine, slotCount);
+  const path = world.random.chance(0.6) ? undefined : machine.pickCgroup();
+  client.send({
+    isChange: true,
+    takesTurns: true,
+    firstSlot,
+    slotCount,
+    call: (device) => device.storeInTurns(firstSlot, Buffer.from(folio), path),
+    apply(calledAt) {
+      pages.forEach((page, index) => client.model.put(firstSlot + index, page, calledAt));
+      world.reach('store in turns');
+    },
+  });
+};
+
 export const storeAnywhere: Operation = (machine, client) => {
   const { pages, folio } = pickFolio(machine, machine.world.random.between(1, 4));
   client.placingCount++;

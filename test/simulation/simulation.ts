@@ -20,6 +20,7 @@ const REQUESTS = {
   trim: 500,
   zero: 300,
   storeAnywhere: 60,
+  storeInTurns: 60,
   flush: 100,
   reset: 3,
 };
@@ -105,7 +106,11 @@ async function runEpisode(world: World, operationCount: number, commandShare: nu
     const lifecycle = operation(machine, client);
     if (lifecycle) await lifecycle;
     await world.advance(random.below(eventsPerOperation + 1));
-    if (count % AUDIT_INTERVAL === 0) audit(machine);
+    if (count % AUDIT_INTERVAL !== 0) continue;
+    for (const client of machine.clients) {
+      if (client.pending.some(({ request }) => request.takesTurns)) await world.finish(client.idle());
+    }
+    audit(machine);
   }
   await windDown(machine);
 }

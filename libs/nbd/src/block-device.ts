@@ -21,6 +21,8 @@ export interface BlockDevice {
    * call returns: a device that answers with a promise has made its own copy.
    */
   write(offset: number, data: Uint8Array): Completion;
+  /** Like `write`, but it takes turns with other work, and `data` stays as it is until the call completes. */
+  writeInTurns(offset: number, data: Uint8Array): Promise<void>;
   /** Makes every byte of the range read as zero. A long range takes turns with other work by itself. */
   zero(offset: number, length: number): Completion;
   /** Makes every completed write durable. */

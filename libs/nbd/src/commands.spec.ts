@@ -158,8 +158,8 @@ describe('writes', () => {
     };
     await (await rig.client()).write(1, noise(2 * MIB));
     const ends = rig.device.calls.map(({ offset, length }) => offset + length);
-    expect(ends).toEqual([...Array.from({ length: 16 }, (_, index) => (index + 1) * 128 * KIB), 2 * MIB + 1]);
-    expect(turns.size).toBeGreaterThanOrEqual(8);
+    expect(ends).toEqual([...Array.from({ length: 8 }, (_, index) => (index + 1) * 256 * KIB), 2 * MIB + 1]);
+    expect(turns.size).toBeGreaterThanOrEqual(4);
   });
 
   it.each([4 * KIB, 8 * MIB])('of %d bytes change nothing if the client leaves before the last', async (length) => {

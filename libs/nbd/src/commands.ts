@@ -9,9 +9,10 @@ import { Command, CommandFlag, Errno } from './protocol.js';
 import { Replies } from './replies.js';
 import { type Failure, failureOf, type Request, validate } from './request.js';
 import { messageOf } from './throttled-log.js';
-import { isAtomic, type WritePayload } from './write-payload.js';
+import type { WritePayload } from './write-payload.js';
 
 const READ_SLICE_BYTES = 64 * PAGE_SIZE;
+const UNINTERRUPTED_WRITE_BYTES = 32 * PAGE_SIZE;
 
 /** The first few requests of each command are timed, so that rare ones show up, and after that a sample. */
 const ALWAYS_TIMED_COUNT = 16;
@@ -76,7 +77,7 @@ export class Commands {
   }
 
   writeGathered(request: Request, payload: WritePayload): void {
-    if (isAtomic(request)) {
+    if (request.length <= UNINTERRUPTED_WRITE_BYTES) {
       this.write(request, payload.firstSlice);
       payload.release();
     } else {
@@ -150,10 +151,10 @@ export class Commands {
   private async writeSlices(request: Request, payload: WritePayload): Promise<void> {
     try {
       for (let offset = request.offset, end = offset + request.length; offset < end; payload.releaseFirstSlice()) {
-        await this.connection.share.nextSlice();
+        if (offset > request.offset) await this.connection.share.nextSlice();
         this.expectClient();
         const data = payload.firstSlice;
-        await this.device.write(offset, data);
+        await this.device.writeInTurns(offset, data);
         offset += data.length;
       }
     } finally {

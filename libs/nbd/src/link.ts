@@ -1,6 +1,7 @@
 import { writeSync } from 'node:fs';
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import { createServer, type TlsOptions, type TLSSocket } from 'node:tls';
+import { libc } from '#system';
 import type { Peer } from './block-device.js';
 
 /** One buffer serves every connection, since each is done with the bytes, or has copied them, before the next read. */
@@ -8,6 +9,13 @@ const readBuffer = new Uint8Array(128 * 1024);
 
 /** Closing with input unread resets the connection, and the client could lose the last replies. */
 const LINGER_MS = 1000;
+
+const [SOL_SOCKET, SO_SNDBUF] = [1, 7];
+/** The kernel doubles this. Its default takes less than a reply of 256 KiB, whose rest would wait for the next turn. */
+const SEND_BUFFER_BYTES = Int32Array.of(256 * 1024);
+const setsockopt = libc?.bind<(descriptor: number, level: number, name: number, value: Int32Array, size: 4) => number>(
+  'int setsockopt(int, int, int, void *, int)',
+);
 
 /** Node.js does not document the handle, so everything here also works without it. */
 type SocketWithHandle = Socket & { _handle?: { fd?: number } | null };
@@ -35,6 +43,9 @@ export class Link {
     private readonly events: LinkEvents,
   ) {
     const descriptor = accepted._handle?.fd ?? -1;
+    // TCP sizes its buffers by itself, unless it is told a size.
+    if (descriptor >= 0 && !accepted.remoteAddress)
+      setsockopt?.(descriptor, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES, 4);
     if (descriptor >= 0 && !mayUpgrade) {
       this.descriptor = descriptor;
       this.socket = this.readInPlace(accepted);

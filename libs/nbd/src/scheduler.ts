@@ -45,7 +45,7 @@ export class Scheduler {
   };
 }
 
-const SHARE_MS = 0.3;
+const SHARE_MS = 0.5;
 
 /** One connection's part of each turn: some time for its requests, and one slice of a long transfer. */
 export class TurnShare {

@@ -3,7 +3,7 @@ import type { Block, BlockPool } from './block-pool.js';
 import type { Request } from './request.js';
 
 const ATOMIC_BYTES = 512 * PAGE_SIZE;
-const SLICE_BYTES = 32 * PAGE_SIZE;
+const SLICE_BYTES = 64 * PAGE_SIZE;
 
 /** Whether the write goes to the device in one call. */
 export function isAtomic({ offset, length }: Request): boolean {

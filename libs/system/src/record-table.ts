@@ -12,6 +12,8 @@ import { grown } from './typed-arrays.js';
 const PAGES_PER_ARENA = 2 ** ARENA_SHIFT / PAGE_SIZE;
 /** Emptied pages wait for reuse until there are this many, since releasing and faulting in cost microseconds. */
 const MAX_EMPTIED_PAGES = 128;
+/** Then this many of the oldest go. All of them at once would hold up a request for a millisecond. */
+const RELEASE_STEP_PAGES = 16;
 const MAX_ID = 2 ** 31 - 1;
 const NO_WORDS = new Uint32Array(0);
 
@@ -85,7 +87,8 @@ export class RecordTable {
     this.arenaRecordCounts[id >>> this.arenaShift]--;
     this.count--;
     const page = id >>> this.pageShift;
-    if (--this.pageRecordCounts[page] === 0 && this.emptiedPages.push(page) >= MAX_EMPTIED_PAGES) this.trim();
+    if (--this.pageRecordCounts[page] > 0) return;
+    if (this.emptiedPages.push(page) >= MAX_EMPTIED_PAGES) this.releaseEmptied(RELEASE_STEP_PAGES);
   }
 
   has(id: number): boolean {
@@ -126,7 +129,11 @@ export class RecordTable {
 
   /** Gives every empty page back to the system now. */
   trim(): void {
-    const pages = Uint32Array.from(new Set(this.emptiedPages.splice(0)))
+    if (this.emptiedPages.length > 0) this.releaseEmptied(this.emptiedPages.length);
+  }
+
+  private releaseEmptied(count: number): void {
+    const pages = Uint32Array.from(new Set(this.emptiedPages.splice(0, count)))
       .filter((page) => this.pageRecordCounts[page] === 0 && this.resident.has(page))
       .sort();
     for (let first = 0, end = 1; first < pages.length; first = end++) {

@@ -45,7 +45,7 @@ export class PagesController {
   ): Promise<void> {
     const [device, slot] = [this.cache.device(name), slotOf(index)];
     const folio = await this.readFolio(request);
-    const refusal = await this.latencies.time('store', () => device.store(slot, folio, query.cgroup));
+    const refusal = await this.latencies.time('store', () => device.storeInTurns(slot, folio, query.cgroup));
     if (refusal) throw HttpProblem.refused(refusal);
   }
 

@@ -6,4 +6,6 @@ import { setFlagsFromString } from 'node:v8';
  */
 export function keepYoungGenerationSmall(): void {
   setFlagsFromString('--semi-space-growth-factor=1');
+  // So small a collection takes less time than waiting for a helper thread to get a core.
+  setFlagsFromString('--no-parallel-scavenge');
 }

@@ -1,7 +1,8 @@
 import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
-import { createServer, type RequestListener, type Server } from 'node:http';
+import { createServer, IncomingMessage, ServerResponse, type Server, type ServerOptions } from 'node:http';
 import { createServer as createSecureServer } from 'node:https';
+import type { Express } from 'express';
 import { listenOn } from '#system';
 import { messageOf } from '#zswap/internal';
 import { formatAddress, parseAddress, type Address } from '../config/addresses.js';
@@ -19,12 +20,24 @@ const SERVER_OPTIONS = {
 /** How long a shutdown waits for requests that are under way. */
 const GRACE_MS = 3000;
 
-async function createTlsServer({ certFile, keyFile }: HttpTlsConfig): Promise<Server> {
+/**
+ * Express gives each request and response a prototype of its own, which defeats V8's inline caches all the way down to
+ * the socket. Objects of these classes are born with the prototypes that it is going to set.
+ */
+function messageClassesFor(app: Express): ServerOptions {
+  class Request extends IncomingMessage {}
+  class Response<T extends IncomingMessage> extends ServerResponse<T> {}
+  app.request = Object.setPrototypeOf(Request.prototype, app.request) as Express['request'];
+  app.response = Object.setPrototypeOf(Response.prototype, app.response) as Express['response'];
+  return { IncomingMessage: Request, ServerResponse: Response };
+}
+
+async function createTlsServer({ certFile, keyFile }: HttpTlsConfig, options: ServerOptions): Promise<Server> {
   try {
     const [cert, key] = await Promise.all([readFile(certFile), readFile(keyFile)]);
     // Node.js passes over an empty value, and would then fail every handshake.
     if (cert.length === 0 || key.length === 0) throw new Error('a file is empty');
-    return createSecureServer({ ...SERVER_OPTIONS, cert, key, handshakeTimeout: 10_000 });
+    return createSecureServer({ ...options, cert, key, handshakeTimeout: 10_000 });
   } catch (cause) {
     throw new Error(`Cannot use http.tls: ${messageOf(cause)}`, { cause });
   }
@@ -40,11 +53,12 @@ export class HttpListener {
 
   static async start(
     { listen, tls }: Config['http'],
-    handler: RequestListener,
+    app: Express,
     onError: (error: Error) => void,
   ): Promise<HttpListener> {
-    const server = tls ? await createTlsServer(tls) : createServer(SERVER_OPTIONS);
-    const turns = new Turns(handler);
+    const options = { ...SERVER_OPTIONS, ...messageClassesFor(app) };
+    const server = tls ? await createTlsServer(tls, options) : createServer(options);
+    const turns = new Turns(app);
     server.on('request', (request, response) => turns.take(request, response));
     server.maxConnections = MAX_CONNECTIONS;
     try {

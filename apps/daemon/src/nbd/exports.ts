@@ -1,5 +1,5 @@
 import type { BlockDevice, Completion, ExportCatalog, Extent, OpenExport, Peer } from '#nbd';
-import type { Device, Refusal, Zswap } from '#zswap';
+import { PAGE_SIZE, type Device, type Refusal, type Zswap } from '#zswap';
 import type { NbdClientConfig } from '../config/schema.js';
 import type { DeviceClients } from '../devices/device-clients.js';
 
@@ -26,6 +26,11 @@ class ExportedDevice implements BlockDevice {
 
   write(offset: number, data: Uint8Array): Completion {
     return completion(this.device.write(offset, data));
+  }
+
+  async writeInTurns(offset: number, data: Uint8Array): Promise<void> {
+    const isFolio = offset % PAGE_SIZE === 0 && data.length % PAGE_SIZE === 0;
+    fail(await (isFolio ? this.device.storeInTurns(offset / PAGE_SIZE, data) : this.device.write(offset, data)));
   }
 
   zero(offset: number, length: number): Completion {

@@ -42,6 +42,12 @@ export class MemoryDevice implements BlockDevice {
     });
   }
 
+  async writeInTurns(offset: number, data: Uint8Array): Promise<void> {
+    // The data is looked at late, as the contract allows.
+    await Promise.resolve();
+    await this.write(offset, data);
+  }
+
   zero(offset: number, length: number): Completion {
     return this.perform({ kind: 'zero', offset, length }, (index, start, end) => {
       if (end - start === PAGE) this.pages.delete(index);

@@ -75,6 +75,8 @@ function coldestSlots({ entries, groups, accounts, contents }: Core, account: Ac
     const together = entries.kind(entry) === Kind.grouped ? groups.members(entries.reference(entry)) : [entry];
     for (const member of together) {
       if (accounts.of(member) !== account || chosen.has(member)) continue;
+      // The pages of a large folio are on the LRU before their slots show them.
+      if (account.slots?.index.get(entries.get(member, Word.slot)) !== member) continue;
       chosen.add(member);
       sizeBytes += contents.weight(member);
     }

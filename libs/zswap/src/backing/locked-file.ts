@@ -4,6 +4,7 @@ import { dirname, resolve } from 'node:path';
 import { lockFile } from '#system';
 import type { Extent } from '../extents/extent.js';
 import { BackingError } from './backing-error.js';
+import { readCached } from './cached-read.js';
 import { findDataExtents, punchHole } from './sparse-file.js';
 
 /** A file that one store has to itself. Transfers are whole or fail, and every failure names the file. */
@@ -44,7 +45,7 @@ export class LockedFile {
   /** Fills `target`, or as much of it as the file has, and returns the count of bytes. */
   readUpTo(target: Uint8Array, position: number): Promise<number> {
     return this.attempt('read', async () => {
-      let done = 0;
+      let done = this.readCached(target, position);
       while (done < target.length) {
         const { bytesRead } = await this.handle.read(target, done, target.length - done, position + done);
         if (bytesRead === 0) break;
@@ -52,6 +53,11 @@ export class LockedFile {
       }
       return done;
     });
+  }
+
+  /** Like `readUpTo`, for as much as the page cache has. */
+  readCached(target: Uint8Array, position: number): number {
+    return readCached(this.handle.fd, target, position);
   }
 
   async read(target: Uint8Array, position: number): Promise<void> {

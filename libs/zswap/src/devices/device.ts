@@ -97,6 +97,12 @@ export class Device {
     return this.requests.write(firstSlot * PAGE_SIZE, folio, this.payer(cgroup));
   }
 
+  /** @internal Like `store`, but other requests go on meanwhile. The folio must stay as it is until the call ends. */
+  async storeInTurns(firstSlot: number, folio: Uint8Array, cgroup?: string): Promise<StoreResult> {
+    this.checkSlots(firstSlot, pageCountOf(folio));
+    return this.requests.storeInTurns(firstSlot, folio, this.payer(cgroup));
+  }
+
   /** Stores a folio in the smallest run of free slots that it fits, and resolves to the first of them. */
   async storeAnywhere(folio: Uint8Array, cgroup?: string): Promise<number | Refusal> {
     pageCountOf(folio);

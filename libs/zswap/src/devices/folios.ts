@@ -52,8 +52,21 @@ export class Folios {
     } finally {
       if (stagedCount < pageCount) while (stagedCount > 0) core.pages.remove(staged[--stagedCount]);
     }
-    this.commit(firstSlot, pageCount, cgroup);
+    this.commit(firstSlot, staged, pageCount, cgroup);
     return undefined;
+  }
+
+  /** Puts the first `pageCount` staged entries in their slots, and frees the pages that they replace. */
+  commit(firstSlot: number, staged: readonly number[], pageCount: number, cgroup: Cgroup): void {
+    const { core, slots } = this;
+    for (let index = 0; index < pageCount; index++) {
+      if (core.contents.isHuge(staged[index])) slots.usage.hugePagesSince++;
+      slots.put(firstSlot + index, staged[index]);
+    }
+    cgroup.events.zswpout += pageCount;
+    core.limit.notePeak();
+    slots.usage.notePeak();
+    if (!core.hasRoom(slots, cgroup)) core.onPressure();
   }
 
   /** Slots without a page read as zeros. */
@@ -85,18 +98,6 @@ export class Folios {
     // Zeros take no pool memory, and a client must always be able to wipe its pages.
     if (this.core.hasRoom(this.slots, cgroup) || isAllZero(folio)) return undefined;
     return cgroup.admit() ?? this.slots.usage.admit() ?? this.core.limit.admit();
-  }
-
-  private commit(firstSlot: number, pageCount: number, cgroup: Cgroup): void {
-    const { core, slots, staged } = this;
-    for (let index = 0; index < pageCount; index++) {
-      if (core.contents.isHuge(staged[index])) slots.usage.hugePagesSince++;
-      slots.put(firstSlot + index, staged[index]);
-    }
-    cgroup.events.zswpout += pageCount;
-    core.limit.notePeak();
-    slots.usage.notePeak();
-    if (!core.hasRoom(slots, cgroup)) core.onPressure();
   }
 
   private async spill(

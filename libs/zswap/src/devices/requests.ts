@@ -9,12 +9,14 @@ import { andThen, type Eventually } from '../scheduling/eventually.js';
 import { RangeLock } from '../scheduling/range-lock.js';
 import { ByteRanges, firstSlotOf, slotCountOf } from './byte-ranges.js';
 import { Folios } from './folios.js';
+import { LargeFolios } from './large-folios.js';
 import type { Slots } from './slots.js';
 
 /** Runs a device's requests: at once where it can, and otherwise behind those that came first for the same slots. */
 export class Requests {
   private readonly lock = new RangeLock();
   private readonly folios: Folios;
+  private readonly largeFolios: LargeFolios;
   private readonly ranges: ByteRanges;
 
   constructor(
@@ -22,6 +24,7 @@ export class Requests {
     private readonly slots: Slots,
   ) {
     this.folios = new Folios(core, slots);
+    this.largeFolios = new LargeFolios(core, slots, this.folios);
     this.ranges = new ByteRanges(core, slots, this.folios);
   }
 
@@ -38,6 +41,14 @@ export class Requests {
         : this.ranges.write(offset, bytes, cgroup),
     );
     return result && andThen(result, (refusal) => refusal && this.countRefusal(refusal));
+  }
+
+  async storeInTurns(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): Promise<StoreResult> {
+    if (this.isBacklogged) return this.countRefusal({ reason: 'backlog', message: this.backlogMessage });
+    const refusal = await this.inOrder(firstSlot * PAGE_SIZE, folio.length, folio.length, 'failedWrites', () =>
+      this.largeFolios.store(firstSlot, folio, cgroup),
+    );
+    return refusal && this.countRefusal(refusal);
   }
 
   read(offset: number, target: Uint8Array): Eventually<void> {

@@ -107,7 +107,10 @@ export class EntryTable {
   }
 
   reference(entry: number): number {
-    return (this.get(entry, REFERENCE_HIGH) & 0xffff) * 2 ** 32 + this.get(entry, REFERENCE_LOW);
+    const high = this.get(entry, REFERENCE_HIGH) & 0xffff;
+    const low = this.get(entry, REFERENCE_LOW);
+    // The sum would be a float even where it is small, and V8 would compile the drivers' arithmetic for floats.
+    return high === 0 ? low : high * 2 ** 32 + low;
   }
 
   accountId(entry: number): number {

@@ -1,7 +1,7 @@
 import type { Clock } from './clock.js';
 
 /** How long other requests may be kept waiting by one slice of long work. */
-const SLICE_MS = 0.25;
+const SLICE_MS = 0.15;
 
 /** Cuts a long loop into slices: `if (pacer.due) await pacer.pause()`. Anything may change during a pause. */
 export class Pacer {

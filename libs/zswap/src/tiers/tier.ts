@@ -11,8 +11,8 @@ import type { StoreResult } from '../refusal.js';
 import { Mutex } from '../scheduling/mutex.js';
 import { BackingHealth } from './backing-health.js';
 
-/** How many pages one batch of writeback takes. */
-export const BATCH_PAGES = 128;
+/** How many pages one batch of writeback takes. They leave RAM in one go, which other requests have to wait for. */
+export const BATCH_PAGES = 64;
 
 /** What a batch of writeback achieved. */
 export class Eviction {

@@ -127,8 +127,13 @@ export class SwapfileStore implements BackingStore {
 
   async probe(): Promise<void> {
     const { file, log } = this.state;
-    await file.checkStillLinked();
-    await log.checkLength();
+    try {
+      await file.checkStillLinked();
+      await log.checkLength();
+    } catch (error) {
+      // Closing may have emptied and deleted the file meanwhile.
+      if (this.opened) throw error;
+    }
   }
 
   async seal(): Promise<BackingMemento> {

@@ -1,5 +1,6 @@
 import { open, type FileHandle } from 'node:fs/promises';
 import { jest } from '@jest/globals';
+import { LockedFile } from '../locked-file.js';
 
 type Method = 'read' | 'writev' | 'datasync';
 // eslint-disable-next-line @typescript-eslint/no-explicit-any
@@ -11,6 +12,7 @@ await sample.close();
 
 /** Puts `replacement` in the way of one method of every open file. It is handed the real call, then the arguments. */
 export function intercept(method: Method, replacement: (real: Call, ...values: never[]) => Promise<unknown>) {
+  if (method === 'read') jest.spyOn(LockedFile.prototype, 'readCached').mockReturnValue(0);
   const real = fileHandles[method];
   return jest.spyOn(fileHandles, method).mockImplementation(function (this: FileHandle, ...values) {
     return replacement(real.bind(this), ...(values as never[]));

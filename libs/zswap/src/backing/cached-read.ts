@@ -1,0 +1,31 @@
+import { addressOf, libc } from '#system';
+
+const RWF_NOWAIT = 8;
+/** Copying more than this would hold up other requests, and is worth the trip to a thread. */
+const MAX_BYTES = 64 * 1024;
+
+type Preadv2 = (descriptor: number, vector: BigUint64Array, count: number, position: number, flags: number) => number;
+
+function bindPreadv2(): Preadv2 | undefined {
+  try {
+    return libc?.bind<Preadv2>('intptr_t preadv2(int, void *, int, int64_t, int)');
+  } catch {
+    // Older C libraries lack the call.
+    return undefined;
+  }
+}
+
+const preadv2 = bindPreadv2();
+/** A `struct iovec`: an address and a length. */
+const vector = new BigUint64Array(2);
+
+/**
+ * Reads as much of `target` as the page cache has, without waiting for the disk, and returns the count of bytes. The
+ * trip to one of libuv's threads takes far longer than such a read. An error gives 0, and the ordinary read names it.
+ */
+export function readCached(descriptor: number, target: Uint8Array, position: number): number {
+  if (!preadv2 || target.length > MAX_BYTES) return 0;
+  vector[0] = (addressOf(target.buffer as ArrayBuffer) as bigint) + BigInt(target.byteOffset);
+  vector[1] = BigInt(target.length);
+  return Math.max(0, preadv2(descriptor, vector, 1, position, RWF_NOWAIT));
+}
