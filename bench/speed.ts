@@ -1,7 +1,8 @@
 // npm run bench -- [--rounds N] [--seconds S] [--only PART,...] [PAGES_FILE]
 import { parseArgs } from 'node:util';
 import { againstPeers } from './speed/against-peers.js';
-import { disturbances, idle } from './speed/disturbances.js';
+import { disturbances } from './speed/disturbances.js';
+import { idle } from './speed/idle.js';
 import { library, restFolios } from './speed/other-doors.js';
 import { fourTimesThePool, tenTimesThePages } from './speed/working-sets.js';
 import { isInstalled, loadCorpus, runParts } from './support/workbench.js';
@@ -25,7 +26,7 @@ await runParts(
     rest: () => restFolios(corpus, effort),
     overflow: () => fourTimesThePool(corpus, effort),
     scale: () => tenTimesThePages(corpus, effort),
-    disturbances: () => disturbances(corpus),
+    disturbances: () => disturbances(corpus, effort),
     idle,
   },
   values.only,

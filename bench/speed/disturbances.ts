@@ -1,14 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { FILL, load, startLoad, type Workload } from '../support/load.js';
+import { FILL, load, startLoad, type LoadResult, type Workload } from '../support/load.js';
 import { Zswapd } from '../support/servers.js';
 import { median, MIB, percentile, printTable, type Corpus } from '../support/workbench.js';
+import type { Effort } from './against-peers.js';
 
 const PROBE: Workload = { mode: 'randread', blockBytes: 4096, depth: 1, seconds: 600 };
-const FLOOD: Workload = { mode: 'randwrite', blockBytes: 4096, depth: 128, seconds: 3 };
+const FLOOD: Workload = { mode: 'randwrite', blockBytes: 4096, depth: 128, seconds: 2 };
 const GIB = 1024 * MIB;
 
+type Latency = Pick<LoadResult, 'p50' | 'p99'>;
+
 /** One client reads a device at depth 1, for just as long as something heavy goes on in another. */
-export async function disturbances(corpus: Corpus): Promise<void> {
+export async function disturbances(corpus: Corpus, { rounds }: Effort): Promise<void> {
   const copies = Math.ceil((4 * GIB) / corpus.bytes.length);
   const server = await Zswapd.start({
     pool: { maxSize: '6G', recompression: { automatic: false } },
@@ -20,44 +23,45 @@ export async function disturbances(corpus: Corpus): Promise<void> {
   const busy = (workload: Workload): Promise<unknown> => load(server.uri('busy'), corpus, workload);
   const command = (path: string): Promise<unknown> => server.send('POST', `/v1/${path}`);
   const rows: (string | number)[][] = [];
-  const during = async (name: string, disturb: () => Promise<unknown>): Promise<void> => {
-    const probe = await startLoad(server.uri('quiet'), corpus, PROBE);
-    await disturb().finally(probe.stop);
-    const { requests, p50, p99 } = await probe.result;
-    rows.push([name, requests, p50, p99]);
+  const addRow = (name: string, runs: readonly Latency[]): void => {
+    const p99s = runs.map(({ p99 }) => p99);
+    rows.push([name, median(runs.map(({ p50 }) => p50)), median(p99s), Math.max(...p99s)]);
+  };
+  /** Each round starts by writing `filledCopies` of the corpus to the busy device. */
+  const during = async (name: string, filledCopies: number, disturb: () => Promise<unknown>): Promise<void> => {
+    const runs: Latency[] = [];
+    while (runs.length < rounds) {
+      if (filledCopies > 0) await busy({ ...FILL, copies: filledCopies });
+      const probe = await startLoad(server.uri('quiet'), corpus, PROBE);
+      await disturb().finally(probe.stop);
+      runs.push(await probe.result);
+    }
+    addRow(name, runs);
   };
 
   await load(server.uri('quiet'), corpus, FILL);
-  await during('Nothing', () => sleep(2000));
-  await busy(FILL);
-  await during('Recompression, on command', () => command('devices/busy/recompress'));
-  await busy(FILL);
-  await during('Writeback of every page', () => command('devices/busy/writeback'));
-  if (corpus.bytes.length % (32 * MIB) === 0) {
-    await during('32 MiB writes', () => busy({ mode: 'write', blockBytes: 32 * MIB, depth: 1, seconds: 3 }));
+  await during('Nothing', 0, () => sleep(1000));
+  await during('Recompression, on command', 1, () => command('devices/busy/recompress'));
+  await during('Writeback of every page', 1, () => command('devices/busy/writeback'));
+  for (const blockBytes of [2 * MIB, 32 * MIB].filter((size) => corpus.bytes.length % size === 0)) {
+    await during(`${blockBytes / MIB} MiB writes`, 0, () => busy({ mode: 'write', blockBytes, depth: 1, seconds: 2 }));
   }
-  await during('4K writes at depth 128', () => busy(FLOOD));
-  await busy({ ...FILL, copies });
-  await during('A 4 GiB trim of stored pages', () =>
+  await during('4K writes at depth 128', 0, () => busy(FLOOD));
+  await during('A 4 GiB trim of stored pages', copies, () =>
     busy({ mode: 'trim', blockBytes: 4 * GIB - 4096, depth: 1, copies }),
   );
-  await busy({ ...FILL, copies: 4 });
-  await during('Trims of 9 pages in 10, and compaction', async () => {
+  await during('Trims of 9 pages in 10, and compaction', 4, async () => {
     await busy({ mode: 'thin', blockBytes: 4096, depth: 16, copies: 4 });
     await command('pool/compact');
   });
-  const scrapes = await scrapeTimes(server, busy(FLOOD));
-  rows.push([
-    'Scrapes of /metrics, beside 4K writes at depth 128',
-    scrapes.length,
-    median(scrapes),
-    percentile(scrapes, 0.99),
-  ]);
-  printTable('4K reads at depth 1, beside other work', ['Meanwhile', 'Requests', 'p50 µs', 'p99 µs'], rows);
+  const scrapes: Latency[] = [];
+  while (scrapes.length < rounds) scrapes.push(await scrapeLatency(server, busy(FLOOD)));
+  addRow('Scrapes of /metrics, beside 4K writes at depth 128', scrapes);
+  printTable('4K reads at depth 1, beside other work', ['Meanwhile', 'p50 µs', 'p99 µs', 'Worst round'], rows);
   await server.kill();
 }
 
-async function scrapeTimes(server: Zswapd, flood: Promise<unknown>): Promise<number[]> {
+async function scrapeLatency(server: Zswapd, flood: Promise<unknown>): Promise<Latency> {
   const times: number[] = [];
   const ended = flood.then(() => true);
   while (!(await Promise.race([ended, sleep(10, false)]))) {
@@ -65,20 +69,5 @@ async function scrapeTimes(server: Zswapd, flood: Promise<unknown>): Promise<num
     await server.send('GET', '/metrics');
     times.push((performance.now() - startMs) * 1000);
   }
-  return times;
-}
-
-export async function idle(): Promise<void> {
-  const server = await Zswapd.start();
-  const atStart = server.residentBytes;
-  await sleep(3000);
-  const [cpuBefore, seconds] = [server.cpuSeconds, 20];
-  await sleep(seconds * 1000);
-  const cpuPercent = ((server.cpuSeconds - cpuBefore) / seconds) * 100;
-  printTable(
-    'An idle daemon',
-    ['CPU, % of a core', 'RSS when ready, MB', 'RSS later, MB'],
-    [[cpuPercent, atStart / 1e6, server.residentBytes / 1e6]],
-  );
-  await server.kill();
+  return { p50: median(times), p99: percentile(times, 0.99) };
 }
