@@ -4,7 +4,7 @@ const common = {
   modulePathIgnorePatterns: ['<rootDir>/dist/'],
   moduleNameMapper: {
     '^#(drivers|nbd|system|zpool|zswap)$': '<rootDir>/libs/$1/src/index.ts',
-    '^#zswap/(.*)$': '<rootDir>/libs/zswap/src/$1.ts',
+    '^#(system|zpool|zswap)/(.*)$': '<rootDir>/libs/$1/src/$2.ts',
     '^(\\.{1,2}/.*)\\.js$': '$1',
   },
 };

@@ -1,4 +1,4 @@
-import { cpSync, existsSync, mkdirSync, rmSync, statSync } from 'node:fs';
+import { cpSync, existsSync, mkdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { describe, expect, it } from '@jest/globals';
 import { builtInDrivers } from '#drivers';
 import { PAGE_SIZE } from '#zswap';
@@ -129,6 +129,18 @@ describe('after a crash', () => {
     await cache.close();
     await expectPages((await open()).device, 0, pages);
     await expectPages((await open(crash())).device, 0, pages);
+  });
+
+  it.each(['a crash', 'a clean stop'])('an image that has gone since %s is not made anew', async (ending) => {
+    const options = { backing: bench.image(), sizeBytes: MIB };
+    const { cache, device } = await open(options);
+    await fill(device, 0, pages);
+    const restarted = ending === 'a crash' ? crash(options) : options;
+    await cache.close();
+    rmSync(bench.path('image'));
+    await expectFailure(() => open(restarted), 'backing_failed', /was in use and is now missing/);
+    writeFileSync(bench.path('image'), '');
+    await expectPages((await open(restarted)).device, 0, zeros(200));
   });
 
   it('an image has what was flushed', async () => {

@@ -13,9 +13,10 @@ import { HealthController } from './health/health.controller.js';
 import { Housekeeper } from './host/housekeeper.js';
 import { TokenGuard } from './http/access.js';
 import { PageTraffic } from './http/page-traffic.js';
-import { ProblemFilter } from './http/problem.js';
+import { ProblemFilter } from './http/problem-filter.js';
 import { Latencies } from './metrics/latencies.js';
 import { MetricsController } from './metrics/metrics.controller.js';
+import { Scraper } from './metrics/scraper.js';
 import { NbdService } from './nbd/nbd.service.js';
 import { PoolController } from './pool/pool.controller.js';
 import { PoolService } from './pool/pool.service.js';
@@ -43,6 +44,7 @@ import { PoolService } from './pool/pool.service.js';
     PageTraffic,
     PoolService,
     Reloader,
+    Scraper,
   ],
 })
 export class AppModule {

@@ -1,11 +1,11 @@
-import 'reflect-metadata';
 import type { Provider } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { ExpressAdapter, type NestExpressApplication } from '@nestjs/platform-express';
 import type { NextFunction, Request, Response } from 'express';
-import { DriverRegistry } from '#zpool';
+import 'reflect-metadata';
+import { messageOf } from '#system';
+import { DriverRegistry } from '#zpool/internal';
 import { Zswap } from '#zswap';
-import { messageOf } from '#zswap/internal';
 import { AppModule } from './app.module.js';
 import { CgroupFollower } from './cgroups/cgroup-follower.js';
 import { CgroupsService } from './cgroups/cgroups.service.js';

@@ -1,5 +1,6 @@
-import { messageOf } from '#zswap/internal';
+import { messageOf } from '#system';
 import type { Flags } from './config/common-settings.js';
+import { plainHttpWarnings } from './config/consistency.js';
 import { loadConfig } from './config/load-config.js';
 import type { Daemon } from './daemon.js';
 import { prepareForHostSwap } from './host/host-swap.js';
@@ -14,7 +15,7 @@ export async function serve(flags: Flags): Promise<boolean> {
   // Not at the top, since preparing runs everything above it twice and Nest is slow to load.
   const { Daemon } = await import('./daemon.js');
   const logger = await createLogger(loaded.config.log);
-  for (const warning of hostWarnings) logger.warn(warning);
+  for (const warning of [...hostWarnings, ...plainHttpWarnings(loaded.config)]) logger.warn(warning);
   const daemon = new Daemon(logger);
   const stopAsked = untilStopAsked(logger);
   const starting = daemon.start(loaded);

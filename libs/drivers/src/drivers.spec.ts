@@ -1,7 +1,8 @@
 import { describe, expect, it } from '@jest/globals';
-import { builtInDrivers, fixed, kvec, tlsf, xvmalloc, zsmalloc } from './index.js';
 import { SeededRandom } from '#system';
-import { checkDriver, probeDriver } from '#zpool';
+import { checkDriver } from '#zpool';
+import { probeDriver } from '#zpool/internal';
+import { builtInDrivers, fixed, kvec, tlsf, xvmalloc, zsmalloc } from './index.js';
 import { allocatorPast, openPool } from './testing/open-pool.js';
 
 const variants = [

@@ -1,11 +1,11 @@
-import { totalmem } from 'node:os';
+import { usableMemoryBytes } from '#system';
 import { PAGE_SIZE, type PageAllocator } from '#zpool';
 
 const ZEROS = new Uint8Array(PAGE_SIZE);
 
 /** Throws if the machine could never hold the pages that `option` asks for in advance. Trying would get us killed. */
 export function assertReservable(type: string, option: string, pageCount: number): void {
-  if (pageCount * PAGE_SIZE > Math.min(totalmem(), process.constrainedMemory() || Infinity)) {
+  if (pageCount * PAGE_SIZE > usableMemoryBytes()) {
     throw cannotReserve(type, option, pageCount);
   }
 }

@@ -1,4 +1,4 @@
-import { PAGE_SIZE } from '#system';
+import { messageOf, PAGE_SIZE } from '#system';
 import type { BlockDevice, Completion } from './block-device.js';
 import type { Block } from './block-pool.js';
 import type { ConnectionContext } from './context.js';
@@ -7,8 +7,7 @@ import type { Agreement } from './handshake.js';
 import type { Parcel } from './outbox.js';
 import { Command, CommandFlag, Errno } from './protocol.js';
 import { Replies } from './replies.js';
-import { type Failure, failureOf, type Request, validate } from './request.js';
-import { messageOf } from './throttled-log.js';
+import { failureOf, validate, type Failure, type Request } from './request.js';
 import type { WritePayload } from './write-payload.js';
 
 const READ_SLICE_BYTES = 64 * PAGE_SIZE;

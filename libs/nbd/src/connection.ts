@@ -1,18 +1,18 @@
 import type { Socket } from 'node:net';
 import type { TlsOptions } from 'node:tls';
+import { messageOf } from '#system';
 import { Backlog } from './backlog.js';
 import type { ExportCatalog, OpenExport } from './block-device.js';
 import { Commands } from './commands.js';
 import type { ConnectionContext, ServerContext } from './context.js';
-import { type Agreement, GREETING, Handshake, type HandshakeHost } from './handshake.js';
+import { GREETING, Handshake, type Agreement, type HandshakeHost } from './handshake.js';
 import { Link, type LinkEvents } from './link.js';
 import { Account, type AccountHolder } from './memory-budget.js';
 import { OptionReader } from './option-frames.js';
 import { Outbox } from './outbox.js';
 import { ProtocolViolation } from './protocol.js';
 import { RequestReader } from './request-reader.js';
-import { TurnShare } from './scheduler.js';
-import { messageOf } from './throttled-log.js';
+import { TurnShare } from './turn-share.js';
 
 type Phase =
   | 'serving'

@@ -3,9 +3,10 @@ import type { NbdLimits } from './limits.js';
 import type { Link } from './link.js';
 import type { Account, MemoryBudget } from './memory-budget.js';
 import type { Outbox } from './outbox.js';
-import type { Scheduler, TurnShare } from './scheduler.js';
+import type { Scheduler } from './scheduler.js';
 import type { NbdCommandName, NbdStats } from './stats.js';
 import type { NbdLog } from './throttled-log.js';
+import type { TurnShare } from './turn-share.js';
 
 /** What all the connections of a server share. */
 export interface ServerContext {

@@ -1,13 +1,13 @@
-import { PAGE_SIZE } from '#system';
+import { messageOf, PAGE_SIZE } from '#system';
 import type { BlockDevice, ExportCatalog, OpenExport, Peer } from './block-device.js';
 import {
-  type OptionHandler,
-  type OptionPayload,
   OptionRefusal,
   optionReply,
   uint16,
   uint32,
   uint64,
+  type OptionHandler,
+  type OptionPayload,
 } from './option-frames.js';
 import {
   ALLOCATION_CONTEXT,
@@ -21,7 +21,6 @@ import {
   OptionReply,
   ProtocolViolation,
 } from './protocol.js';
-import { messageOf } from './throttled-log.js';
 
 const HANDSHAKE_FLAGS = HandshakeFlag.fixedNewstyle | HandshakeFlag.noZeroes;
 const EXPORT_FLAGS = Object.values(ExportFlag).reduce((all: number, flag) => all | flag, 0);

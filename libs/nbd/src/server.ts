@@ -1,16 +1,16 @@
 import { createServer, type Server, type Socket } from 'node:net';
 import { availableParallelism } from 'node:os';
 import { createSecureContext, type TlsOptions } from 'node:tls';
+import { listenOn, messageOf, type SocketAddress } from '#system';
 import type { ExportCatalog } from './block-device.js';
 import { BlockPool } from './block-pool.js';
 import { Connection } from './connection.js';
 import type { ServerContext } from './context.js';
-import { type NbdLimits, withDefaults } from './limits.js';
-import { listenOn, type SocketAddress } from '#system';
+import { withDefaults, type NbdLimits } from './limits.js';
 import { MemoryBudget } from './memory-budget.js';
 import { Scheduler } from './scheduler.js';
 import { emptyStats, type NbdCommandName, type NbdStats } from './stats.js';
-import { messageOf, type NbdLog, throttled } from './throttled-log.js';
+import { throttled, type NbdLog } from './throttled-log.js';
 
 export interface NbdServerOptions {
   readonly limits?: Partial<NbdLimits>;

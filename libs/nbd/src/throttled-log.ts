@@ -21,8 +21,3 @@ export function throttled(log: NbdLog): NbdLog {
     if (++window.lines <= LINES_PER_WINDOW) log(level, message, fields);
   };
 }
-
-export function messageOf(error: unknown): string {
-  const message = (error as Partial<Error> | null | undefined)?.message;
-  return typeof message === 'string' ? message : String(error);
-}

@@ -7,6 +7,8 @@ type Koffi = typeof import('koffi');
 export interface NativeLibrary {
   /** Binds a function by its C prototype. Typed arrays are passed as pointers to their bytes, without a copy. */
   bind<F>(prototype: string): F;
+  /** The same, for a function that some versions of the library lack. */
+  bindIfPresent<F>(prototype: string): F | undefined;
 }
 
 function loadKoffi(): Koffi | undefined {
@@ -20,12 +22,26 @@ function loadKoffi(): Koffi | undefined {
 
 const koffi = loadKoffi();
 
+function wrapped(library: ReturnType<Koffi['load']>): NativeLibrary {
+  const bind = <F>(prototype: string): F => library.func(prototype) as F;
+  return {
+    bind,
+    bindIfPresent<F>(prototype: string) {
+      try {
+        return bind<F>(prototype);
+      } catch {
+        return undefined;
+      }
+    },
+  };
+}
+
 /** Opens the first of the shared libraries that this machine has. `null` names the running program. */
 export function loadLibrary(...fileNames: (string | null)[]): NativeLibrary | undefined {
   for (const fileName of fileNames) {
     try {
       const library = koffi?.load(fileName);
-      if (library) return { bind: <F>(prototype: string) => library.func(prototype) as F };
+      if (library) return wrapped(library);
     } catch {
       // Not installed under this name.
     }

@@ -1,6 +1,4 @@
 export { PAGE_SIZE } from '#system';
 export { checkDriver, type CheckSettings } from './contract/check-driver.js';
-export { probeDriver } from './contract/probe-driver.js';
 export type { AnyDriver, BrandedHandle, MallocError, ZpoolDriver } from './driver.js';
 export { PageAllocator } from './page-allocator.js';
-export { DriverRegistry } from './registry.js';

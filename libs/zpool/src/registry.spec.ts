@@ -1,5 +1,5 @@
 import { describe, expect, it } from '@jest/globals';
-import { DriverRegistry } from './index.js';
+import { DriverRegistry } from './internal.js';
 import example from '../../../examples/driver-plugin.mjs';
 
 describe('DriverRegistry', () => {

@@ -1,16 +1,18 @@
 import { randomUUID } from 'node:crypto';
-import { PAGE_SIZE } from '#system';
-import { DriverRegistry, type AnyDriver } from '#zpool';
+import { messageOf, PAGE_SIZE, usableMemoryBytes } from '#system';
+import type { AnyDriver } from '#zpool';
+import { assertDriver } from '#zpool/internal';
 import { Maintenance, TICK_MS } from './background/maintenance.js';
 import { reclaim } from './background/reclaimer.js';
 import { createBackingStore } from './backing/create-store.js';
+import { checkChoice, checkWhole } from './checks.js';
 import { Core } from './core.js';
-import type { DeviceOptions } from './devices/device-options.js';
+import { checkDeviceName, type DeviceOptions } from './devices/device-options.js';
 import { Device } from './devices/device.js';
-import { checkChoice, checkWhole, messageOf, ZswapError } from './errors.js';
+import { ZswapError } from './errors.js';
 import { LIMITS } from './limits.js';
 import type { Log } from './log.js';
-import { resolveRecipe, usableMemoryBytes, type PoolSettings } from './pools/pool-settings.js';
+import { resolveRecipe, type PoolSettings } from './pools/pool-settings.js';
 import { Recompressor } from './recompression/recompressor.js';
 import { futileCodecs, RECOMPRESSION_DEFAULTS, resolveSettings } from './recompression/settings.js';
 import { WorkerLanes, type LaneSource } from './recompression/worker-lanes.js';
@@ -65,7 +67,8 @@ export class Zswap {
 
   constructor(options: ZswapOptions) {
     const { environment, log = warnProcess } = options;
-    const driver = new DriverRegistry().register(options.driver);
+    const { driver } = options;
+    assertDriver(driver);
     const recipe = resolveRecipe(options, { driver, driverOptions: {}, codec: { algo: 'lz4', level: 1 } }, log);
     const maxBytes = checkWhole('maxBytes', options.maxBytes ?? Math.floor(usableMemoryBytes() / 5), 0, Infinity);
     const recompression = resolveSettings(options.recompression ?? {}, RECOMPRESSION_DEFAULTS, log);
@@ -177,7 +180,7 @@ export class Zswap {
     if (![undefined, false, true, 'global'].includes(settings.dedup)) {
       throw new ZswapError('invalid_argument', `dedup must be true, false or "global", not ${String(settings.dedup)}`);
     }
-    if (settings.driver) new DriverRegistry().register(settings.driver);
+    if (settings.driver) assertDriver(settings.driver);
     const recompression = resolveSettings(settings.recompression ?? {}, this.recompressor.settings, log);
     pools.switchTo(resolveRecipe(settings, pools.current.recipe, log));
 
@@ -238,11 +241,4 @@ export class Zswap {
   private checkOpen(): void {
     if (this.closing) throw new ZswapError('closed', 'The cache is closed');
   }
-}
-
-/** A name becomes part of file names, URLs, keys and labels. */
-export function checkDeviceName(name: string): void {
-  if (typeof name === 'string' && /^[a-z0-9][\w.-]{0,63}$/i.test(name) && !name.includes('..')) return;
-  const rule = 'takes up to 64 letters, digits and _ - . and starts with a letter or a digit';
-  throw new ZswapError('invalid_argument', `A device's name ${rule}; ${JSON.stringify(name)} does not`);
 }

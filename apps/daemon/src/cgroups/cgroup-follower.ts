@@ -1,8 +1,8 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Inject, Injectable, type OnModuleDestroy } from '@nestjs/common';
+import { messageOf } from '#system';
 import { Zswap, type CgroupSettings } from '#zswap';
-import { messageOf } from '#zswap/internal';
 import { parseFlag, parseSize } from '../config/quantities.js';
 import { LOGGER, type Logger } from '../logger.js';
 import { Settings } from '../state/settings.js';

@@ -1,8 +1,9 @@
 import { Controller, Delete, Get, Param, Post, Put } from '@nestjs/common';
 import { Zswap } from '#zswap';
 import type { CgroupView } from '../api.js';
-import { Optional, orWord, size } from '../config/fields.js';
+import { Optional } from '../config/fields.js';
 import { CgroupLimits } from '../config/schema.js';
+import { orWord, size } from '../config/value-types.js';
 import { JsonBody } from '../http/inputs.js';
 import { AdminApi, Does } from '../http/openapi.js';
 import { CgroupsService } from './cgroups.service.js';

@@ -1,17 +1,17 @@
 // What is allowed in a config, but is unlikely to be meant.
 import { accessSync, constants } from 'node:fs';
+import { messageOf } from '#system';
 import { Zswap } from '#zswap';
-import { messageOf } from '#zswap/internal';
-import { isLocal, parseAddress, type Address } from '../config/addresses.js';
 import { poolSettings } from '../config/cache-settings.js';
 import type { Config } from '../config/config.js';
+import { plainHttpWarnings } from '../config/consistency.js';
 import type { LoadedConfig } from '../config/load-config.js';
 
 export async function warningsAbout({ config, drivers }: LoadedConfig): Promise<string[]> {
   const ofCodecs = new Set<string>();
   // The cache itself knows which codecs are futile, and which this machine lacks.
   await new Zswap({ ...poolSettings(config.pool, drivers), log: (_, message) => ofCodecs.add(message) }).close();
-  return [...ofCodecs, ...strayCgroups(config), ...unreadableFiles(config), ...openToken(config)];
+  return [...ofCodecs, ...strayCgroups(config), ...unreadableFiles(config), ...plainHttpWarnings(config)];
 }
 
 function strayCgroups({ devices, cgroups }: Config): string[] {
@@ -32,9 +32,4 @@ function unreadableFiles({ http, nbd }: Config): string[] {
       }
     }),
   );
-}
-
-function openToken({ http }: Config): string[] {
-  if (http.tls || isLocal(parseAddress(http.listen) as Address)) return [];
-  return [`Tokens and pages cross the network unencrypted on ${http.listen}; set http.tls`];
 }

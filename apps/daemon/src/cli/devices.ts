@@ -1,12 +1,11 @@
 import { Option, type Command } from 'commander';
-import { PAGE_BYTES } from '../client/folios.js';
-import type { DeviceChange, DeviceView, NewDevice } from '../client/index.js';
+import type { DeviceChange, NewDevice } from '../client/index.js';
 import { formatSize } from '../format-size.js';
 import { collect, defaultCommand, demandChange, examples } from './arguments.js';
 import { confirm } from './confirm.js';
+import { dataBytesOf, deviceDetails, deviceList } from './device-report.js';
 import { connect } from './find-daemon.js';
-import { formatLimit, print, table } from './output.js';
-import { tierCounts } from './status-report.js';
+import { print } from './output.js';
 
 interface CreateOptions extends Omit<NewDevice, 'name' | 'backing'> {
   readonly backing?: string;
@@ -52,10 +51,6 @@ export function addDestroyOptions(command: Command): Command {
   return command.option('-y, --yes', 'do not ask').option('--force', 'drop the NBD clients that have it open');
 }
 
-export function dataBytesOf({ storedPages, backingPages }: DeviceView): number {
-  return (storedPages + backingPages) * PAGE_BYTES;
-}
-
 function addLimits(command: Command): Command {
   return command
     .option('--cgroup <path>', 'who pays for its pages')
@@ -98,40 +93,4 @@ async function removeDevice(name: string, { yes, force }: DestroyOptions, comman
   if (losesData && !yes) await confirm(`This deletes ${name} and the ${formatSize(dataBytesOf(device))} on it`);
   await client.removeDevice(name, { force });
   print(command, { removed: name }, () => `Removed ${name}`);
-}
-
-function deviceList(devices: readonly DeviceView[]): string[] {
-  const rows = devices.map((device) => [
-    device.name,
-    ...[device.size, dataBytesOf(device), device.poolBytes, device.memLimit].map(formatLimit),
-    String(device.connections),
-    device.cgroup,
-    device.backing?.type ?? '-',
-    device.state,
-  ]);
-  return table([['NAME', 'SIZE', 'DATA', 'RAM', 'LIMIT', 'CLIENTS', 'CGROUP', 'BACKING', 'STATE'], ...rows], '<>>>>>');
-}
-
-function deviceDetails(device: DeviceView): string[] {
-  const { backing, idleWritebackAge: age, writebackBudgetLeftBytes: leftBytes } = device;
-  const daily = device.writebackBudgetDaily ? ' a day' : '';
-  const left = leftBytes === null ? '' : `${daily}, ${formatSize(leftBytes)} left`;
-  const [peak, limit] = [device.mm_stat.mem_used_max, device.memLimit].map(formatLimit);
-  return table([
-    ['name', device.name],
-    ['state', device.problem ? `${device.state}: ${device.problem}` : device.state],
-    ['size', formatSize(device.size)],
-    ['data', formatSize(dataBytesOf(device))],
-    ['pages', tierCounts(device)],
-    ['RAM', `${formatSize(device.poolBytes)} (peak ${peak}, limit ${limit})`],
-    ['cgroup', device.cgroup],
-    [
-      'backing',
-      backing ? `${backing.type} ${backing.path ?? backing.nodes}, ${formatSize(device.backingBytes)}` : 'none',
-    ],
-    ['writeback budget', `${formatLimit(device.writebackBudget)}${left}`],
-    ['idle writeback', age === 'never' ? age : `after ${age}s`],
-    ['after a crash', device.afterCrash],
-    ['NBD clients', String(device.connections)],
-  ]);
 }

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { codeOf, messageOf } from '#zswap/errors';
+import { codeOf, messageOf } from '#system/errors';
 import { ZswapClientError } from '../client/index.js';
 import { ConfigError } from '../config/config-error.js';
 

@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { readFile, stat } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import type { Command } from 'commander';
-import { messageOf } from '#zswap/errors';
+import { messageOf } from '#system/errors';
 import { ZswapClient, type ClientOptions } from '../client/index.js';
 import { notRunning, reachableAt, readToken, readWhereabouts } from '../client/local-daemon.js';
 import { targetOf } from '../client/transport.js';

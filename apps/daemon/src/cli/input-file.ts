@@ -1,5 +1,5 @@
 import { open, stat, type FileHandle } from 'node:fs/promises';
-import { messageOf } from '#zswap/errors';
+import { messageOf } from '#system/errors';
 import { Exit, Failure } from './failure.js';
 
 /** A file or a disk: something whose size is known before it is read. */

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { lstat, open, rename, writeFile, type FileHandle } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { messageOf } from '#zswap/errors';
+import { messageOf } from '#system/errors';
 import { Exit, Failure } from './failure.js';
 import { dataRuns } from './zeros.js';
 

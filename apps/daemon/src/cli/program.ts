@@ -1,5 +1,5 @@
 import { Command, CommanderError } from 'commander';
-import { codeOf } from '#zswap/errors';
+import { codeOf } from '#system/errors';
 import { ConfigError } from '../config/config-error.js';
 import { VERSION } from '../version.js';
 import { addAnalyze } from './analyze.js';

@@ -1,7 +1,7 @@
 // What a daemon leaves in its state folder for clients on the same machine.
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { codeOf, messageOf } from '#zswap/errors';
+import { codeOf, messageOf } from '#system/errors';
 import { STATE_FILES, type Whereabouts } from '../state/layout.js';
 import { ZswapClientError } from './client-error.js';
 import type { ClientOptions } from './transport.js';

@@ -3,7 +3,7 @@ import { Agent, request, type IncomingMessage, type RequestOptions } from 'node:
 import { Agent as SecureAgent, type AgentOptions } from 'node:https';
 import { checkServerIdentity } from 'node:tls';
 import { urlToHttpOptions } from 'node:url';
-import { codeOf, messageOf } from '#zswap/errors';
+import { codeOf, messageOf } from '#system/errors';
 import type { Problem } from '../api.js';
 import { ZswapClientError } from './client-error.js';
 

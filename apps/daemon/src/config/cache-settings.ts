@@ -1,6 +1,7 @@
 // From the config's words to the library's. A key that is absent gives its default, so that a reload can lift a limit.
 import { resolve } from 'node:path';
-import type { AnyDriver, DriverRegistry } from '#zpool';
+import type { AnyDriver } from '#zpool';
+import type { DriverRegistry } from '#zpool/internal';
 import {
   ZswapError,
   type BackingOptions,
@@ -10,9 +11,10 @@ import {
   type PoolSettings,
 } from '#zswap';
 import { LEVELS, RECOMPRESSION_DEFAULTS } from '#zswap/internal';
-import { backingPathOf, imageBytes, mapPaths } from './config.js';
-import { DEFAULT_DRIVER, unknownDriver } from './plugins.js';
+import { mapPaths } from './config.js';
+import { backingPathOf, imageBytes } from './device-files.js';
 import { parseMemory } from './memory-size.js';
+import { DEFAULT_DRIVER, unknownDriver } from './plugins.js';
 import type { CgroupLimits, DeviceConfig, DeviceLimits, PoolConfig } from './schema.js';
 
 function amount(value: number | 'max' | 'never' | undefined): number {

@@ -1,6 +1,7 @@
 import { validateSync, type ValidationError } from 'class-validator';
-import { isMapping, keysOf, section, WrongItem, type Shape } from './fields.js';
+import { keysOf, section, WrongItem, type Shape } from './fields.js';
 import { unknownKeyAdvice } from './suggestions.js';
+import { isMapping } from './value-types.js';
 
 export const MAX_DEPTH = 16;
 /** class-transformer takes time by the square of a mapping's keys. */

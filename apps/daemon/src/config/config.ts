@@ -1,4 +1,3 @@
-import { statSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { formatAddress, parseAddress, type Address } from './addresses.js';
@@ -77,20 +76,6 @@ export function mapPaths(backing: BackingConfig, change: (path: string) => strin
   return backing.path === undefined ? backing : { ...backing, path: change(backing.path) };
 }
 
-/** The file in which a device keeps its pages, if it has one. */
-export function backingPathOf({ name, backing }: DeviceConfig, stateDir: string): string | undefined {
-  return backing && backing.type !== 'redis' ? resolve(stateDir, backing.path ?? `${name}.swap`) : undefined;
-}
-
-/** The length of the device's image, or 0 if it has none to be seen. */
-export function imageBytes(device: DeviceConfig, stateDir: string): number {
-  try {
-    return device.backing?.type === 'image' ? statSync(resolve(stateDir, device.backing.path)).size : 0;
-  } catch {
-    return 0;
-  }
-}
-
 /** No shell has seen a path in a file, and a folder called `~` is never what was meant. */
 export function withHome(path: string): string {
   return path.replace(/^~(?=\/|$)/, () => homedir());
@@ -102,7 +87,7 @@ export function filesOf({ file, folder, plugins, http, nbd }: Config): string[] 
   return [file ?? [], ...plugins.map((name) => resolve(folder, name)), ...tlsFiles].flat();
 }
 
-export function addressAt(folder: string, text: string): string {
+function addressAt(folder: string, text: string): string {
   const address = parseAddress(text) as Address;
   return formatAddress('path' in address ? { path: resolve(folder, withHome(address.path)) } : address);
 }

@@ -1,9 +1,11 @@
 // Mistakes that show only when several keys are read together.
-import { LEVELS, LIMITS, messageOf, parseRedisNodes } from '#zswap/internal';
+import { messageOf } from '#system';
 import type { CodecName } from '#zswap';
+import { LEVELS, LIMITS, parseRedisNodes } from '#zswap/internal';
 import { isLocal, parseAddress, type Address } from './addresses.js';
 import { keyName, type KeyPath, type Mistake } from './check.js';
-import { backingPathOf, imageBytes, type Config } from './config.js';
+import type { Config } from './config.js';
+import { backingPathOf, imageBytes } from './device-files.js';
 import type { DeviceConfig, NbdConfig, NbdListenerConfig, PoolConfig } from './schema.js';
 
 export function inconsistencies({ pool, cgroups, devices, nbd, stateDir }: Config): Mistake[] {
@@ -61,6 +63,12 @@ export function cgroupCountMistakes(
 
 export function usesTls(listener: NbdListenerConfig, nbd: NbdConfig): boolean {
   return listener.tls ?? (nbd.tls !== undefined && !listener.address.startsWith('unix:'));
+}
+
+/** Not a mistake, since a proxy or a private network may stand in for TLS. */
+export function plainHttpWarnings({ http }: Config): string[] {
+  if (http.tls || isLocal(parseAddress(http.listen) as Address)) return [];
+  return [`Tokens and pages cross the network unencrypted on ${http.listen}; set http.tls`];
 }
 
 function levelMistakes({ compressor = 'lz4', level, recompression }: PoolConfig): Mistake[] {

@@ -17,7 +17,7 @@ import {
   type Scalar,
   type YAMLError,
 } from 'yaml';
-import { messageOf } from '#zswap/internal';
+import { messageOf } from '#system';
 import { keyName, MAX_DEPTH, type KeyPath } from './check.js';
 import { ConfigError } from './config-error.js';
 

@@ -1,4 +1,4 @@
-import { usableMemoryBytes } from '#zswap/internal';
+import { usableMemoryBytes } from '#system';
 import { parseSize, wordOf } from './quantities.js';
 
 /** A size, or a percentage of the memory that this process may use. */

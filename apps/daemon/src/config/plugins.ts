@@ -3,11 +3,12 @@ import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { resolve as resolvePackage } from 'import-meta-resolve';
 import { builtInDrivers } from '#drivers';
-import { DriverRegistry, PageAllocator, probeDriver } from '#zpool';
-import { messageOf } from '#zswap/internal';
+import { messageOf } from '#system';
+import { PageAllocator } from '#zpool';
+import { DriverRegistry, probeDriver } from '#zpool/internal';
 import type { Mistake } from './check.js';
 import type { Config } from './config.js';
-import { choice } from './fields.js';
+import { choice } from './value-types.js';
 
 export const DEFAULT_DRIVER = 'zsmalloc';
 

@@ -7,7 +7,8 @@ import {
   normalCgroupPath,
   type CodecName,
 } from '#zswap/internal';
-
+import { listOf, Optional, Required, section, variant } from './fields.js';
+import { parseFlag } from './quantities.js';
 import {
   address,
   checkedText,
@@ -15,22 +16,16 @@ import {
   duration,
   fileMode,
   flag,
-  listOf,
   mapping,
   memory,
-  Optional,
   orWord,
   percent,
-  Required,
   secret,
-  section,
   size,
   sizeBetween,
   text,
-  variant,
   whole,
-} from './fields.js';
-import { parseFlag } from './quantities.js';
+} from './value-types.js';
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 export const LOG_FORMATS = ['auto', 'json', 'text'] as const;

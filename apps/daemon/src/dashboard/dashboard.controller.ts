@@ -3,7 +3,7 @@ import { extname } from 'node:path';
 import { Controller, Get, Param, Res } from '@nestjs/common';
 import { ApiExcludeController } from '@nestjs/swagger';
 import type { Response } from 'express';
-import { codeOf } from '#zswap/internal';
+import { codeOf } from '#system';
 import { Open } from '../http/access.js';
 import { HttpProblem } from '../http/problem.js';
 

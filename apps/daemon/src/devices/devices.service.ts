@@ -1,11 +1,12 @@
 import { existsSync } from 'node:fs';
 import { Inject, Injectable } from '@nestjs/common';
+import { messageOf } from '#system';
 import { Zswap, ZswapError, type Device } from '#zswap';
-import { messageOf } from '#zswap/internal';
 import type { DeviceState, DeviceView } from '../api.js';
 import { deviceOptions, deviceSettings } from '../config/cache-settings.js';
-import { backingPathOf, CONFIG, filesOf, mapPaths, plainCopy, type Config } from '../config/config.js';
+import { CONFIG, filesOf, mapPaths, plainCopy, type Config } from '../config/config.js';
 import { deviceMistakes } from '../config/consistency.js';
+import { backingPathOf } from '../config/device-files.js';
 import type { DeviceConfig } from '../config/schema.js';
 import { HttpProblem } from '../http/problem.js';
 import { LOGGER, type Logger } from '../logger.js';

@@ -3,7 +3,7 @@ import { ApiBody, ApiConsumes, ApiProduces } from '@nestjs/swagger';
 import type { Request, Response } from 'express';
 import { PAGE_SIZE, Zswap } from '#zswap';
 import { LIMITS } from '#zswap/internal';
-import { whole } from '../config/fields.js';
+import { whole } from '../config/value-types.js';
 import { AdminOnly } from '../http/access.js';
 import { CheckedQuery, readBody } from '../http/inputs.js';
 import { AdminApi, Does } from '../http/openapi.js';

@@ -1,8 +1,7 @@
 // A daemon that holds its own host's swap can wait for itself in two ways: its pages get swapped out to it, or it
 // allocates and the kernel makes room by writing to it. Locked memory stops the first, the I/O flusher mark the second.
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { libc } from '#system';
-import { messageOf } from '#zswap/internal';
+import { libc, messageOf } from '#system';
 import { ConfigError } from '../config/config-error.js';
 import { areDiscardsIgnored, ignoreDiscards } from './discard-filter.js';
 import { liftLockLimit, lockMemory } from './memory-lock.js';

@@ -10,16 +10,11 @@ const WORTHWHILE_BYTES = 8 * 2 ** 20;
 /** The share of its time for which a quiet event loop is awake. */
 const QUIET_UTILIZATION = 0.05;
 
-/** glibc keeps freed memory until it is asked. This asks on another thread; other C libraries lack the call. */
-function bindMallocTrim(): (() => Promise<unknown>) | undefined {
-  try {
-    const trim = libc?.bind<{ async(padBytes: number, done: (error: unknown) => void): void }>(
-      'int malloc_trim(size_t)',
-    );
-    return trim && (() => new Promise((resolve) => trim.async(0, resolve)));
-  } catch {
-    return undefined;
-  }
+const mallocTrim = libc?.bindIfPresent<{ async(padBytes: number, done: () => void): void }>('int malloc_trim(size_t)');
+
+/** glibc keeps freed memory until it is asked. This asks on another thread. */
+function trimMalloc(): Promise<void> {
+  return new Promise((resolve) => (mallocTrim ? mallocTrim.async(0, () => resolve()) : resolve()));
 }
 
 /**
@@ -28,7 +23,6 @@ function bindMallocTrim(): (() => Promise<unknown>) | undefined {
  */
 @Injectable()
 export class Housekeeper implements OnModuleInit, OnModuleDestroy {
-  private readonly mallocTrim = bindMallocTrim();
   private collect: (() => void) | undefined;
   private timer: NodeJS.Timeout | undefined;
   private lastUtilization = performance.eventLoopUtilization();
@@ -53,7 +47,7 @@ export class Housekeeper implements OnModuleInit, OnModuleDestroy {
     this.collect();
     this.collect();
     this.tidyOverheadBytes = Infinity;
-    await this.mallocTrim?.();
+    await trimMalloc();
     this.tidyOverheadBytes = this.overheadBytes;
   }
 
@@ -67,7 +61,7 @@ export class Housekeeper implements OnModuleInit, OnModuleDestroy {
     this.lastUtilization = performance.eventLoopUtilization();
     const residentBytes = process.memoryUsage.rss();
     if (Math.abs(residentBytes - this.lastResidentBytes) < WORTHWHILE_BYTES / 4) return;
-    if (utilization > QUIET_UTILIZATION) return void (await this.mallocTrim?.());
+    if (utilization > QUIET_UTILIZATION) return trimMalloc();
     this.lastResidentBytes = residentBytes;
     const { overheadBytes } = this;
     if (overheadBytes > this.tidyOverheadBytes + WORTHWHILE_BYTES) await this.tidy();

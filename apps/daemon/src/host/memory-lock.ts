@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { CODEC_NAMES, engineOf } from '#zswap/internal';
+import { checksumOf, CODEC_NAMES, engineOf } from '#zswap/internal';
 import { setrlimit, succeeds, systemCall } from './system-calls.js';
 
 const CAP_IPC_LOCK = 14n;
@@ -26,6 +26,7 @@ export function liftLockLimit(): boolean {
 export function lockMemory(): void {
   // A library that was loaded later would be read from disk bit by bit, under pressure.
   for (const name of CODEC_NAMES) engineOf(name);
+  checksumOf(new Uint8Array(0));
   // On fault, so that the untouched parts of arenas, thread stacks and V8's reservations still cost nothing.
   mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT);
   for (const [start, end] of mappedFiles()) mlock(start, end - start);

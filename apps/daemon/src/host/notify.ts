@@ -1,7 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { closeSync } from 'node:fs';
-import { libc } from '#system';
-import { messageOf } from '#zswap/internal';
+import { libc, messageOf } from '#system';
 import type { Logger } from '../logger.js';
 import { systemCall } from './system-calls.js';
 

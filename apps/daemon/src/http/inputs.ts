@@ -3,14 +3,15 @@ import { createParamDecorator, type ExecutionContext } from '@nestjs/common';
 import { ApiBody, ApiQuery } from '@nestjs/swagger';
 import type { Request } from 'express';
 import getRawBody from 'raw-body';
-import { messageOf } from '#zswap/internal';
+import { messageOf } from '#system';
 import { check } from '../config/check.js';
-import { schemaOf, type JsonSchema, type Shape } from '../config/fields.js';
+import { schemaOf, type Shape } from '../config/fields.js';
+import type { JsonSchema } from '../config/value-types.js';
 import { HttpProblem } from './problem.js';
 
 const MAX_JSON_BYTES = 64 * 1024;
 
-export function requestOf(context: ExecutionContext): Request {
+function requestOf(context: ExecutionContext): Request {
   return context.switchToHttp().getRequest<Request>();
 }
 

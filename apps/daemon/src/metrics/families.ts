@@ -5,7 +5,7 @@ import type { DeviceView } from '../api.js';
 import { VERSION } from '../version.js';
 
 /** Devices, and cgroups, past this many get no series of their own. */
-export const MAX_LABELLED = 256;
+const MAX_LABELLED = 256;
 
 /** All that one scrape shows, read at one moment. */
 export interface Readings {

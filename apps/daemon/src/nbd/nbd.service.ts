@@ -1,8 +1,8 @@
 import { readFile } from 'node:fs/promises';
 import { Inject, Injectable } from '@nestjs/common';
 import { NbdServer, type NbdTls } from '#nbd';
+import { messageOf } from '#system';
 import { Zswap } from '#zswap';
-import { messageOf } from '#zswap/internal';
 import { formatAddress, parseAddress, type Address } from '../config/addresses.js';
 import { CONFIG, type Config } from '../config/config.js';
 import { usesTls } from '../config/consistency.js';

@@ -1,13 +1,14 @@
 import { Injectable } from '@nestjs/common';
 import { builtInDrivers } from '#drivers';
-import { DriverRegistry } from '#zpool';
+import { DriverRegistry } from '#zpool/internal';
 import { Zswap } from '#zswap';
 import type { DriverView, PoolView } from '../api.js';
 import { poolSettings } from '../config/cache-settings.js';
 import { plainCopy } from '../config/config.js';
-import { flag, Optional } from '../config/fields.js';
+import { Optional } from '../config/fields.js';
 import { DEFAULT_DRIVER } from '../config/plugins.js';
 import { PoolConfig } from '../config/schema.js';
+import { flag } from '../config/value-types.js';
 import { Settings } from '../state/settings.js';
 
 export class PoolChange extends PoolConfig {

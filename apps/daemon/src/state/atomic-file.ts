@@ -1,6 +1,6 @@
 import { open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { messageOf } from '#zswap/internal';
+import { messageOf } from '#system';
 
 /** After a crash the file has its old contents or its new ones. Only its owner can read it. */
 export async function writeAtomically(path: string, contents: string): Promise<void> {

@@ -2,8 +2,8 @@
 // config says the same; once that part of the config is edited, the config wins. So the later decision always stands.
 import { createHash } from 'node:crypto';
 import { plainCopy, structureOf, type Config } from '../config/config.js';
-import { isMapping } from '../config/fields.js';
 import type { DeviceConfig } from '../config/schema.js';
+import { isMapping } from '../config/value-types.js';
 
 export type Subject = 'pool' | 'cgroups' | 'devices';
 

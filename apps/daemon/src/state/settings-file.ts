@@ -2,8 +2,8 @@
 // SHA-256 of `settings` as compact JSON.
 import { createHash } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
+import { codeOf, messageOf } from '#system';
 import { ZswapError } from '#zswap';
-import { codeOf, messageOf } from '#zswap/internal';
 import { writeAtomically } from './atomic-file.js';
 import type { Override } from './overrides.js';
 

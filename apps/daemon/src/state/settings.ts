@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
+import { messageOf } from '#system';
 import { ZswapError } from '#zswap';
-import { messageOf, Mutex } from '#zswap/internal';
+import { Mutex } from '#zswap/internal';
 import type { LoadedConfig } from '../config/load-config.js';
 import type { CgroupConfig, DeviceConfig } from '../config/schema.js';
 import type { Logger } from '../logger.js';

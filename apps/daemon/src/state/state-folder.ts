@@ -2,9 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { existsSync, lstatSync, realpathSync } from 'node:fs';
 import { chmod, mkdir, open, readdir, readFile, rm } from 'node:fs/promises';
 import { basename, dirname, join, relative, resolve, sep } from 'node:path';
-import { lockFile } from '#system';
+import { codeOf, lockFile, messageOf } from '#system';
 import { ZswapError } from '#zswap';
-import { codeOf, messageOf } from '#zswap/internal';
 import { writeAtomically } from './atomic-file.js';
 import { STATE_FILES, type Whereabouts } from './layout.js';
 

@@ -1,5 +1,6 @@
 import { describe, expect, it } from '@jest/globals';
-import { checkDriver, probeDriver } from '../index.js';
+import { checkDriver } from '../index.js';
+import { probeDriver } from '../internal.js';
 import example from '../../../../examples/driver-plugin.mjs';
 
 /** A correct driver that gives every object a page, for the others to break. */

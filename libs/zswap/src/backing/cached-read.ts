@@ -6,16 +6,7 @@ const MAX_BYTES = 64 * 1024;
 
 type Preadv2 = (descriptor: number, vector: BigUint64Array, count: number, position: number, flags: number) => number;
 
-function bindPreadv2(): Preadv2 | undefined {
-  try {
-    return libc?.bind<Preadv2>('intptr_t preadv2(int, void *, int, int64_t, int)');
-  } catch {
-    // Older C libraries lack the call.
-    return undefined;
-  }
-}
-
-const preadv2 = bindPreadv2();
+const preadv2 = libc?.bindIfPresent<Preadv2>('intptr_t preadv2(int, void *, int, int64_t, int)');
 /** A `struct iovec`: an address and a length. */
 const vector = new BigUint64Array(2);
 

@@ -1,4 +1,4 @@
-import { checkChoice, checkWhole } from '../errors.js';
+import { checkChoice, checkWhole } from '../checks.js';
 import type { Log } from '../log.js';
 import { CODEC_NAMES, Encoding, type CodecChoice, type CodecName, type Engine } from './codec.js';
 import { nodeDeflate } from './deflate.js';

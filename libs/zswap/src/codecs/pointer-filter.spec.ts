@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { describe, expect, it } from '@jest/globals';
 import { PAGE_SIZE, SeededRandom } from '#system';
 import { FILTERS, restorePointers, subtractPointers } from './pointer-filter.js';
@@ -16,6 +17,17 @@ describe('the pointer filter', () => {
     expect(isOriginal()).toBe(false);
     for (let page = 99; page >= 0; page--) restorePointers(words, page, filter);
     expect(isOriginal()).toBe(true);
+  });
+
+  it.each([
+    [1, 'c3791341fe5d67f4'],
+    [2, 'c314e483eee17d1f'],
+    [3, '642749ee4043dcb0'],
+  ])('%i restores pages as it did when it became part of format version 1', (filter, digest) => {
+    const word = (index: number) => (index % 2 ? 0x7f00 + (index % 3) : Math.imul(index, index * 0x1_2345) & 0xf_ffff);
+    const words = Int32Array.from({ length: WORDS }, (_, index) => word(index));
+    restorePointers(words, 0, filter);
+    expect(createHash('sha256').update(words).digest('hex').slice(0, 16)).toBe(digest);
   });
 
   it('turns pointers at even steps into one repeated word', () => {

@@ -1,4 +1,5 @@
 import type { BackingOptions } from '../backing/create-store.js';
+import { ZswapError } from '../errors.js';
 
 /** What can be changed while a device is in use. `Infinity` lifts a limit. */
 export interface DeviceSettings {
@@ -23,4 +24,11 @@ export interface DeviceOptions extends DeviceSettings {
   readonly stateFile?: string;
   /** What a device does when it finds that a crash has lost its pages. Default: `refuse`, until it is reset. */
   readonly afterCrash?: 'refuse' | 'reset';
+}
+
+/** A name becomes part of file names, URLs, keys and labels. */
+export function checkDeviceName(name: string): void {
+  if (typeof name === 'string' && /^[a-z0-9][\w.-]{0,63}$/i.test(name) && !name.includes('..')) return;
+  const rule = 'takes up to 64 letters, digits and _ - . and starts with a letter or a digit';
+  throw new ZswapError('invalid_argument', `A device's name ${rule}; ${JSON.stringify(name)} does not`);
 }

@@ -1,6 +1,7 @@
+import { messageOf } from '#system';
 import type { BackingMemento } from '../backing/backing-store.js';
 import type { Core } from '../core.js';
-import { messageOf, ZswapError } from '../errors.js';
+import { ZswapError } from '../errors.js';
 import { BlockReader } from '../snapshots/block-reader.js';
 import type { OpenFile } from '../snapshots/files.js';
 import { checkSameBacking, SnapshotLoader } from '../snapshots/snapshot-loader.js';
@@ -9,6 +10,9 @@ import type { StateFile } from '../snapshots/state-file.js';
 import { InPlaceTier } from '../tiers/in-place-tier.js';
 import { isBackingFailure } from '../tiers/tier.js';
 import type { Slots } from './slots.js';
+
+/** An image has no identity to check. All that is known of it is that it was there. */
+const USED_IMAGE: BackingMemento = { type: 'image' };
 
 /** Opens a device from what its last run left, and puts it away again. */
 export class Lifecycle {
@@ -21,18 +25,18 @@ export class Lifecycle {
 
   /** Tells whether the device is whole. If it throws, the saved pages are as they were. */
   async open(afterCrash: 'refuse' | 'reset'): Promise<boolean> {
-    const { stateFile } = this.slots;
+    const { stateFile, tier } = this.slots;
     try {
       await stateFile?.removeDraft();
       if (stateFile?.hasSnapshot) await this.restore(stateFile);
       else {
-        await this.openStore();
+        await this.openStore(stateFile?.showsCrash && tier instanceof InPlaceTier ? USED_IMAGE : undefined);
         if (stateFile?.showsCrash && !this.survivesCrash(afterCrash)) return false;
         await this.save();
       }
       return true;
     } catch (error) {
-      if (this.isStoreOpen) await this.slots.tier?.store.close({ discard: false }).catch(() => undefined);
+      if (this.isStoreOpen) await tier?.store.close({ discard: false }).catch(() => undefined);
       await this.slots.abandon();
       throw error;
     }
@@ -91,7 +95,10 @@ export class Lifecycle {
       const header = await reader.readHeader();
       checkSameBacking(header, this.slots);
       needsStore = header.backing !== undefined;
-      await this.openStore(header.backing?.memento);
+      const { tier } = this.slots;
+      await this.openStore(
+        tier instanceof InPlaceTier && header.image === tier.path ? USED_IMAGE : header.backing?.memento,
+      );
       await new SnapshotLoader(this.core, this.slots, reader, header).load();
     } catch (cause) {
       // Giving up the saved pages would not help a store that cannot be opened at all.

@@ -1,7 +1,8 @@
 import { isUint8Array } from 'node:util/types';
+import { messageOf } from '#system';
 import type { AnyDriver, MallocError, PageAllocator } from '#zpool';
 import { decode } from '../codecs/codecs.js';
-import { messageOf, ZswapError } from '../errors.js';
+import { ZswapError } from '../errors.js';
 
 export type Handle = number | object;
 

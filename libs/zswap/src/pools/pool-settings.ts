@@ -1,4 +1,3 @@
-import { totalmem } from 'node:os';
 import type { AnyDriver } from '#zpool';
 import type { CodecName } from '../codecs/codec.js';
 import { resolveCodec } from '../codecs/codecs.js';
@@ -23,11 +22,6 @@ export interface PoolSettings {
   /** Default: off. */
   readonly dedup?: DedupMode;
   readonly recompression?: RecompressionOptions;
-}
-
-/** The machine's RAM, or the limit of this process's container if that is less. */
-export function usableMemoryBytes(): number {
-  return Math.min(totalmem(), process.constrainedMemory() || Infinity);
 }
 
 export function resolveRecipe(settings: PoolSettings, previous: PoolRecipe, log: Log): PoolRecipe {

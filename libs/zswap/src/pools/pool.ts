@@ -12,7 +12,7 @@ import { decode, type Codec } from '../codecs/codecs.js';
 import type { GuardedDriver, Handle } from './guarded-driver.js';
 
 /** What `put` returns in the place of a reference. */
-export const NO_MEMORY = -1;
+const NO_MEMORY = -1;
 export const TOO_LARGE = -2;
 
 const BOXED = 2 ** 46;

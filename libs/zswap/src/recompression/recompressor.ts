@@ -1,10 +1,11 @@
+import { checkChoice, checkWhole } from '../checks.js';
 import type { CodecName } from '../codecs/codec.js';
 import { resolveCodec } from '../codecs/codecs.js';
 import type { Core } from '../core.js';
 import { isOfType, PAGE_TYPES, type PageType } from '../devices/idle-pages.js';
 import type { Slots } from '../devices/slots.js';
 import { Flag } from '../entries/entry-table.js';
-import { checkChoice, checkWhole, ZswapError } from '../errors.js';
+import { ZswapError } from '../errors.js';
 import { Mutex } from '../scheduling/mutex.js';
 import { Pacer } from '../scheduling/pacer.js';
 import { groupBatches, pageBatches, type Batch } from './batches.js';

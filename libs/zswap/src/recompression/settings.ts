@@ -1,6 +1,6 @@
+import { checkWhole } from '../checks.js';
 import type { CodecChoice } from '../codecs/codec.js';
 import { resolveCodec, type Codec } from '../codecs/codecs.js';
-import { checkWhole } from '../errors.js';
 import { LIMITS } from '../limits.js';
 import type { Log } from '../log.js';
 import { MAX_GROUP_PAGES } from '../pages/cold-groups.js';

@@ -1,8 +1,7 @@
 // The entry point of a recompression thread. Pages and results travel in memory that it shares with the main thread.
 import { constants, setPriority } from 'node:os';
 import { parentPort, workerData, type MessagePort } from 'node:worker_threads';
-import { PAGE_SIZE } from '#system';
-import { messageOf } from '../errors.js';
+import { messageOf, PAGE_SIZE } from '#system';
 import { GroupEncoder, JOB_BYTES } from './encoding-job.js';
 import type { JobReply, JobRequest } from './worker-lanes.js';
 

@@ -1,10 +1,10 @@
-import { Bitmap, PAGE_SIZE } from '#system';
+import { Bitmap, messageOf, PAGE_SIZE } from '#system';
 import type { Account } from '../cgroups/accounts.js';
 import { Encoding } from '../codecs/codec.js';
 import type { Core } from '../core.js';
 import type { Slots } from '../devices/slots.js';
 import { Flag, Kind, Word } from '../entries/entry-table.js';
-import { messageOf, unlessFaulty } from '../errors.js';
+import { unlessFaulty } from '../errors.js';
 import type { PackedPage } from '../pages/page-store.js';
 import { InPlaceTier } from '../tiers/in-place-tier.js';
 import type { Tier } from '../tiers/tier.js';

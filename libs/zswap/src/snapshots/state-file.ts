@@ -5,7 +5,8 @@
 //
 // The first change renames one to the other before it is acknowledged. A rename needs no room on the disk.
 import { dirname } from 'node:path';
-import { codeOf, messageOf, ZswapError } from '../errors.js';
+import { codeOf, messageOf } from '#system';
+import { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
 import type { Files, OpenFile } from './files.js';
 

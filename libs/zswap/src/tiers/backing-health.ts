@@ -1,4 +1,5 @@
-import { codeOf, messageOf, ZswapError } from '../errors.js';
+import { codeOf, messageOf } from '#system';
+import { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
 import type { Clock } from '../scheduling/clock.js';
 

@@ -5,7 +5,7 @@
 //   clean       the page is in RAM and in the image alike; or neither has one
 //   stale       the image has something else; `ImageWriter` keeps track of these
 import { PAGE_SIZE, RecordTable } from '#system';
-import type { InPlaceStore, Placement } from '../backing/backing-store.js';
+import type { BackingMemento, InPlaceStore, Placement } from '../backing/backing-store.js';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { Encoding } from '../codecs/codec.js';
 import type { Core } from '../core.js';
@@ -55,8 +55,8 @@ export class InPlaceTier extends Tier<InPlaceStore> {
     return this.isRunning && !this.health.isResting;
   }
 
-  override async open(): Promise<void> {
-    await super.open(undefined);
+  override async open(memento: BackingMemento | undefined): Promise<void> {
+    await super.open(memento);
     for (const { firstSlot, slotCount } of this.store.existingRuns()) {
       this.inherited.addRun(firstSlot, Math.min(slotCount, this.slots.slotCount - firstSlot));
     }

@@ -1,12 +1,12 @@
 // | page 0 | page 1 | hole | page 3 | ... | a last page, perhaps short | bytes past the device, never touched |
 //
 // A raw image has no header: other programs read it as it is.
-import type { Stats } from 'node:fs';
+import { existsSync, type Stats } from 'node:fs';
 import { PAGE_SIZE } from '#system';
 import type { Extent } from '../../extents/extent.js';
 import { allFinished } from '../all-finished.js';
 import { BackingError } from '../backing-error.js';
-import type { BackingMemento, BackingRecord, InPlaceStore, Placement } from '../backing-store.js';
+import type { BackingMemento, BackingRecord, InPlaceStore, Placement, PlacementIndex } from '../backing-store.js';
 import { checkRecords, checkSlots } from '../check-records.js';
 import { readGathered } from '../gathered-read.js';
 import { LockedFile } from '../locked-file.js';
@@ -41,7 +41,12 @@ export class ImageStore implements InPlaceStore {
     return this.existing.length * 2 * Float64Array.BYTES_PER_ELEMENT + (this.opened?.ledger.metadataBytes ?? 0);
   }
 
-  async open(): Promise<void> {
+  async open(_index: PlacementIndex, memento?: BackingMemento): Promise<void> {
+    // A new one would give zeros for the pages of the old, which may only be on a disk that is not mounted.
+    if (memento && !existsSync(this.options.path)) {
+      const advice = 'put it back, or make an empty file there to start afresh';
+      throw new BackingError(`The image ${this.options.path} was in use and is now missing; ${advice}`, 'ENOENT');
+    }
     const file = await LockedFile.open('image', this.options.path, { create: true });
     try {
       const stats = await file.stat();

@@ -1,0 +1,67 @@
+import { Injectable } from '@nestjs/common';
+import { Counter, Gauge, Registry } from 'prom-client';
+import { Zswap } from '#zswap';
+import { Mutex, Pacer, systemClock } from '#zswap/internal';
+import { DevicesService } from '../devices/devices.service.js';
+import { NbdService } from '../nbd/nbd.service.js';
+import { FAMILIES, type Readings } from './families.js';
+import { Latencies } from './latencies.js';
+
+/** Renders the metrics in Prometheus's text format. */
+@Injectable()
+export class Scraper {
+  private readonly registry = new Registry();
+  /** Scrapes take turns, since each one fills the same metrics. */
+  private readonly mutex = new Mutex();
+  /** All who ask before it begins share one scrape, so that a crowd costs no more than one. */
+  private nextScrape: Promise<Buffer> | undefined;
+  private readonly metrics = FAMILIES.map((family) => {
+    const { help, labelNames } = family;
+    const options = { name: `zswapd_${family.name}`, help, labelNames, registers: [this.registry] };
+    return { family, metric: family.name.endsWith('_total') ? new Counter(options) : new Gauge(options) };
+  });
+
+  constructor(
+    private readonly cache: Zswap,
+    private readonly devices: DevicesService,
+    private readonly nbd: NbdService,
+    latencies: Latencies,
+  ) {
+    this.registry.registerMetric(latencies.nbd);
+    this.registry.registerMetric(latencies.rest);
+  }
+
+  scrape(): Promise<Buffer> {
+    return (this.nextScrape ??= this.mutex.run(async () => {
+      this.nextScrape = undefined;
+      return Buffer.from(await this.render(this.read()));
+    }));
+  }
+
+  private read(): Readings {
+    const { cache } = this;
+    return {
+      stats: cache.stats(),
+      pool: cache.pool(),
+      cgroups: cache.cgroups(),
+      devices: this.devices.list(),
+      nbd: this.nbd.server.stats,
+    };
+  }
+
+  /** In slices, so that a scrape does not hold up a page fault. */
+  private async render(readings: Readings): Promise<string> {
+    const pacer = new Pacer(systemClock);
+    for (const { family, metric } of this.metrics) {
+      metric.reset();
+      for (const [labels, value] of family.samples(readings)) metric.inc(labels, value);
+      if (pacer.due) await pacer.pause();
+    }
+    let text = '';
+    for (const { name } of this.registry.getMetricsAsArray()) {
+      text += `${await this.registry.getSingleMetricAsString(name)}\n`;
+      if (pacer.due) await pacer.pause();
+    }
+    return text;
+  }
+}
