@@ -4,7 +4,9 @@
 import { PAGE_SIZE, type PageAllocator } from '#zpool';
 
 export class StraddlingObjects {
-  private readonly assembled = new Uint8Array(PAGE_SIZE);
+  // Asking a view for its buffer is a call into V8's runtime, and costs more than making a view does.
+  private readonly buffer = new ArrayBuffer(PAGE_SIZE);
+  private readonly assembled = new Uint8Array(this.buffer);
 
   constructor(private readonly pages: PageAllocator) {}
 
@@ -14,13 +16,13 @@ export class StraddlingObjects {
     const headBytes = PAGE_SIZE - offset;
     this.assembled.set(this.pages.view(page, offset, headBytes));
     this.assembled.set(this.pages.view(nextPage, 0, length - headBytes), headBytes);
-    return new Uint8Array(this.assembled.buffer, 0, length);
+    return new Uint8Array(this.buffer, 0, length);
   }
 
   write(page: number, nextPage: number, offset: number, data: Uint8Array): void {
     if (this.pages.adjoins(page, nextPage)) return this.pages.write(page, offset, data);
     const headBytes = PAGE_SIZE - offset;
-    this.pages.write(page, offset, new Uint8Array(data.buffer, data.byteOffset, headBytes));
-    this.pages.write(nextPage, 0, new Uint8Array(data.buffer, data.byteOffset + headBytes, data.length - headBytes));
+    this.pages.write(page, offset, data.subarray(0, headBytes));
+    this.pages.write(nextPage, 0, data.subarray(headBytes));
   }
 }

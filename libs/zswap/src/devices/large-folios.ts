@@ -8,6 +8,8 @@ import { Pacer } from '../scheduling/pacer.js';
 import type { Folios } from './folios.js';
 import type { Slots } from './slots.js';
 
+/** Longer than a slice of background work, since a client is waiting. */
+const SLICE_MS = 0.5;
 /** How many pages are committed between two looks at the clock. */
 const COMMIT_STEP_PAGES = 16;
 
@@ -25,7 +27,7 @@ export class LargeFolios {
     private readonly slots: Slots,
     private readonly folios: Folios,
   ) {
-    this.pacer = new Pacer(core.clock);
+    this.pacer = new Pacer(core.clock, SLICE_MS);
   }
 
   async store(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): Promise<StoreResult> {

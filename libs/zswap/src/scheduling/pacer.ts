@@ -7,8 +7,11 @@ const SLICE_MS = 0.15;
 export class Pacer {
   private sliceEndMs: number;
 
-  constructor(private readonly clock: Clock) {
-    this.sliceEndMs = clock.nowMs() + SLICE_MS;
+  constructor(
+    private readonly clock: Clock,
+    private readonly sliceMs = SLICE_MS,
+  ) {
+    this.sliceEndMs = clock.nowMs() + sliceMs;
   }
 
   get due(): boolean {
@@ -17,6 +20,6 @@ export class Pacer {
 
   async pause(): Promise<void> {
     await this.clock.nextTurn();
-    this.sliceEndMs = this.clock.nowMs() + SLICE_MS;
+    this.sliceEndMs = this.clock.nowMs() + this.sliceMs;
   }
 }
