@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { COMMON_SETTINGS, variableOf, type Flags } from '../config/common-settings.js';
-import { keepYoungGenerationSmall } from '../host/young-generation.js';
+import { tuneV8 } from '../host/v8-tuning.js';
 import { examples } from './arguments.js';
 import { Exit, Failure } from './failure.js';
 import { globalsOf } from './globals.js';
@@ -22,7 +22,7 @@ export function addServe(program: Command): void {
         '--url, --token and --ca-file are for clients; serve takes --http and ZSWAPD_TOKEN',
       );
     }
-    keepYoungGenerationSmall();
+    tuneV8();
     const { serve } = await import('../serve.js');
     process.exit((await serve(settingsOf(command))) ? Exit.done : Exit.failed);
   });

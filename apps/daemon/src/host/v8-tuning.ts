@@ -1,11 +1,18 @@
 import { setFlagsFromString } from 'node:v8';
 
+/** To be called before the daemon's modules are imported. The library leaves its host's runtime alone. */
+export function tuneV8(): void {
+  keepYoungGenerationSmall();
+  // A page passes through many small methods, more than the default lets the compiler inline.
+  setFlagsFromString('--max-inlined-bytecode-size-cumulative=4000');
+}
+
 /**
  * While Nest loads, V8 would grow its young generation to 32 MiB and keep it. A request leaves almost no garbage, so a
  * small one serves as well. And once it is larger than the room left in the old generation, V8 runs one full collection
- * after another. To be called before the daemon's modules are imported.
+ * after another.
  */
-export function keepYoungGenerationSmall(): void {
+function keepYoungGenerationSmall(): void {
   const stopGrowth = (): void => setFlagsFromString('--semi-space-growth-factor=1');
   stopGrowth();
   // Setting up a thread's heap puts the factor back, for the whole process.
