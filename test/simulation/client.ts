@@ -17,6 +17,8 @@ export interface Request {
   readonly isChange: boolean;
   /** Whether it can hold pages that no slot shows while it waits. */
   readonly takesTurns?: boolean;
+  /** Whether it starts over after waiting, and so may find that the device has been closed. */
+  readonly startsOver?: boolean;
   call(device: Device): unknown;
   /** Compares a success with the model. */
   verify?(value: unknown): void;
@@ -169,6 +171,7 @@ export class Client {
       return request.apply?.(calledAt, outcome.value);
     }
     this.world.reach(`${outcome.error ? 'error' : 'refusal'}: ${failure.reason}`);
+    if (request.startsOver && failure.reason === 'closed') return;
     const { firstSlot, slotCount } = request;
     if (outcome.error || FAULT_REASONS.includes(failure.reason))
       this.checkExplained(failure, calledAt, firstSlot, slotCount);

@@ -89,6 +89,7 @@ export const storeAnywhere: Operation = (machine, client) => {
   client.placingCount++;
   client.send({
     isChange: true,
+    startsOver: true,
     firstSlot: 0,
     slotCount: client.slotCount,
     call: (device) => device.storeAnywhere(folio).finally(() => client.placingCount--),
