@@ -19,7 +19,7 @@ const TENANTS = [
   {
     name: 'b',
     backing: { type: 'swapfile', allocator: 'sequential' },
-    fio: '--bs=64k --buffer_compress_percentage=40',
+    fio: '--bs=512k --buffer_compress_percentage=40',
   },
   { name: 'c', backing: { type: 'swapfile' }, fio: '--bs=6k' },
   { name: 'd', backing: { type: 'image', path: 'd.raw' }, fio: '--bs=16k --buffer_compress_percentage=60 --fsync=200' },

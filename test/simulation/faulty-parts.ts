@@ -17,7 +17,11 @@ export function simulatedLanes(world: World): LaneSource {
     };
     return { input, output, encode };
   });
-  return { lanes: (isUrgent) => (isUrgent ? lanes : lanes.slice(0, 1)), rest: async () => undefined };
+  return {
+    lanes: (isUrgent) => (isUrgent ? lanes : lanes.slice(0, 1)),
+    rest: async () => undefined,
+    close: async () => undefined,
+  };
 }
 
 interface Box {

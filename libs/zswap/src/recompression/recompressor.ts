@@ -88,7 +88,7 @@ export class Recompressor {
   async stop(): Promise<void> {
     this.isStopped = true;
     this.background.abort();
-    await this.mutex.run(() => this.source.rest());
+    await this.mutex.run(() => this.source.close());
   }
 
   private command<T>(task: () => Promise<T>): Promise<T> {

@@ -7,6 +7,11 @@ import { JOB_BYTES, type Encoded } from './encoding-job.js';
 /** While a thread works on one lane, the main thread fills the other. */
 const LANES_PER_THREAD = 2;
 const MAX_THREADS = 4;
+/**
+ * koffi never frees what it took for a thread: about 40 KiB, and three of the 65,530 mappings that Linux allows. So
+ * after this many have ended, idle threads are kept, which by then costs less.
+ */
+const MAX_ENDED_THREADS = 64;
 
 /** A place for one job at a time: fill `input`, call `encode`, and find the result in `output`. */
 export interface Lane {
@@ -21,6 +26,8 @@ export interface LaneSource {
   lanes(isUrgent: boolean): Lane[];
   /** Frees what is not in use. Later jobs start it again. */
   rest(): Promise<void>;
+  /** Frees everything. No job may be running. */
+  close(): Promise<void>;
 }
 
 export interface JobRequest {
@@ -47,9 +54,13 @@ class EncoderThread {
     }));
   }
 
-  async rest(): Promise<void> {
+  get isIdle(): boolean {
+    return this.worker !== undefined && this.waiting.size === 0;
+  }
+
+  async end(): Promise<void> {
     const { worker } = this;
-    if (!worker || this.waiting.size > 0) return;
+    if (!worker) return;
     this.worker = undefined;
     worker.ref();
     // Asked, not terminated, so that it frees its native contexts.
@@ -93,6 +104,8 @@ class EncoderThread {
 export class WorkerLanes implements LaneSource {
   private readonly threads: EncoderThread[] = [];
 
+  constructor(private endingsLeft = MAX_ENDED_THREADS) {}
+
   lanes(isUrgent: boolean): Lane[] {
     const threadCount = isUrgent ? Math.min(MAX_THREADS, availableParallelism()) : 1;
     while (this.threads.length < threadCount) this.threads.push(new EncoderThread());
@@ -100,6 +113,12 @@ export class WorkerLanes implements LaneSource {
   }
 
   async rest(): Promise<void> {
-    await Promise.all(this.threads.map((thread) => thread.rest()));
+    const ending = this.threads.filter(({ isIdle }) => isIdle).slice(0, this.endingsLeft);
+    this.endingsLeft -= ending.length;
+    await Promise.all(ending.map((thread) => thread.end()));
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(this.threads.map((thread) => thread.end()));
   }
 }
