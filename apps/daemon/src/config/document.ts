@@ -44,7 +44,10 @@ export async function readDocument(file: string): Promise<ConfigDocument> {
       const foreign = /^[ \t]*(\/\/|\/\*|```)/m.exec(text);
       if (foreign)
         throw new ConfigError([`${placeAt(foreign.index)}: remove the ${foreign[1]}; a comment starts with #`]);
-      throw new ConfigError(document.errors.map((error) => `${placeAt(error.pos[0])}: ${explain(error)}`));
+      const tabs = document.errors.filter(({ code }) => code === 'TAB_AS_INDENT');
+      throw new ConfigError(
+        (tabs.length > 0 ? tabs : document.errors).map((error) => `${placeAt(error.pos[0])}: ${explain(error)}`),
+      );
     }
     keepSpelling(document);
     return {

@@ -106,6 +106,10 @@ describe('mistakes', () => {
     ['pool:\n  maxSize: 12X', /^c.yaml:2:3: pool.maxSize .*not "12X"$/],
     ['pool:\n  maxSize: 101%', /pool.maxSize must be/],
     ['pool:\n\tdedup: true', /^c.yaml:2:1: this line is indented with a tab/],
+    [
+      'pool:\n\tdedup: true\n  level: 1\n  maxSize: 1G',
+      /^c.yaml:2:1: this line is indented with a tab; YAML needs spaces$/,
+    ],
     ['pool:\n  dedup: true\n  dedup: false', /^c.yaml:3:3: the key dedup is repeated/],
     ['pool:\n  compresor: lz4', /^c.yaml:2:3: pool.compresor is not a known key; did you mean compressor\?$/],
     ['pool:\n  max_size: 1G', /did you mean maxSize\?$/],
