@@ -1,4 +1,4 @@
-import { closeSync, mkdtempSync, openSync, rmSync, writeFileSync } from 'node:fs';
+import { closeSync, mkdtempSync, openSync, rmSync, statfsSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, describe, expect, it } from '@jest/globals';
@@ -9,6 +9,9 @@ const folder = mkdtempSync(join(tmpdir(), 'zswapd-cached-'));
 const contents = new SeededRandom(1).fill(Buffer.alloc(20_000));
 writeFileSync(join(folder, 'file'), contents);
 const descriptor = openSync(join(folder, 'file'), 'r');
+
+const EXT4_MAGIC = 0xef53;
+const isOnExt4 = statfsSync(folder).type === EXT4_MAGIC;
 
 afterAll(() => {
   closeSync(descriptor);
@@ -24,7 +27,7 @@ describe('a read from the page cache', () => {
     const memory = Buffer.alloc(6000, 0xee);
     const count = readCached(descriptor, memory.subarray(7, 5007), position);
     // Some file systems, such as tmpfs, refuse every read that may not wait.
-    expect([availableBytes, 0]).toContain(count);
+    expect(isOnExt4 ? [availableBytes] : [availableBytes, 0]).toContain(count);
     const expected = Buffer.alloc(6000, 0xee);
     contents.copy(expected, 7, position, position + count);
     expect(memory.equals(expected)).toBe(true);

@@ -30,8 +30,9 @@ export class Lifecycle {
       await stateFile?.removeDraft();
       if (stateFile?.hasSnapshot) await this.restore(stateFile);
       else {
-        await this.openStore(stateFile?.showsCrash && tier instanceof InPlaceTier ? USED_IMAGE : undefined);
-        if (stateFile?.showsCrash && !this.survivesCrash(afterCrash)) return false;
+        const hasCrashed = stateFile?.showsCrash ?? false;
+        await this.openStore(hasCrashed && tier instanceof InPlaceTier ? USED_IMAGE : undefined);
+        if (hasCrashed && !this.survivesCrash(afterCrash)) return false;
         await this.save();
       }
       return true;

@@ -1,12 +1,9 @@
 import { PAGE_SIZE } from '#system';
 
-/** A Buffer's own method of this name is slower. */
-const { subarray } = Uint8Array.prototype;
-
 /** One page of a folio, without a copy. */
 export function pageOf(folio: Uint8Array, index: number): Uint8Array {
   if (folio.length === PAGE_SIZE) return folio;
-  return subarray.call(folio, index * PAGE_SIZE, (index + 1) * PAGE_SIZE);
+  return new Uint8Array(folio.buffer, folio.byteOffset + index * PAGE_SIZE, PAGE_SIZE);
 }
 
 /** A private copy, for a request that has to wait while its caller reuses the buffer. */
