@@ -2,9 +2,9 @@
 import typescript from 'typescript-eslint';
 
 const mayImport = {
-  'apps/daemon': ['drivers', 'nbd', 'system', 'zpool', 'zswap'],
+  'apps/daemon': ['block-device', 'drivers', 'nbd', 'system', 'zpool', 'zswap'],
   'libs/drivers': ['system', 'zpool'],
-  'libs/nbd': ['system'],
+  'libs/nbd': ['block-device', 'system'],
   'libs/system': [],
   'libs/zpool': ['system'],
   'libs/zswap': ['system', 'zpool'],

@@ -1,10 +1,14 @@
+import { readdirSync } from 'node:fs';
+
+const libraries = readdirSync(new URL('libs', import.meta.url)).join('|');
+
 const common = {
   extensionsToTreatAsEsm: ['.ts'],
   transform: { '\\.ts$': ['ts-jest', { useESM: true, diagnostics: false }] },
   modulePathIgnorePatterns: ['<rootDir>/dist/'],
   moduleNameMapper: {
-    '^#(drivers|nbd|system|zpool|zswap)$': '<rootDir>/libs/$1/src/index.ts',
-    '^#(system|zpool|zswap)/(.*)$': '<rootDir>/libs/$1/src/$2.ts',
+    [`^#(${libraries})$`]: '<rootDir>/libs/$1/src/index.ts',
+    [`^#(${libraries})/(.*)$`]: '<rootDir>/libs/$1/src/$2.ts',
     '^(\\.{1,2}/.*)\\.js$': '$1',
   },
 };

@@ -21,7 +21,7 @@ class Shelf {
   private readonly plain: Block[] = [];
   private readonly lingering: ArrayBuffer[] = [];
   private readonly emptied: ArrayBuffer[] = [];
-  /** The fewest buffers that have lingered since the last sweep. Nobody has needed the first so many. */
+  /** How many lingering buffers nobody has taken since the last sweep. They are at the front of the list. */
   private unneededCount = 0;
   private sweepTimer: NodeJS.Timeout | undefined;
 
@@ -72,7 +72,7 @@ export const SMALL_BLOCK_BYTES = 32 * 1024 + HEADROOM_BYTES;
 /** Lends the buffers for payloads and replies, so that moving data makes no garbage. */
 export class BlockPool {
   private readonly small = new Shelf(SMALL_BLOCK_BYTES, 48, 48);
-  /** Enough of these linger for the longest request. */
+  /** 128 of these may linger, which is enough for a request of 32 MiB. */
   private readonly medium = new Shelf(256 * 1024 + HEADROOM_BYTES, 8, 128);
   private readonly large = new Shelf(2 * 2 ** 20, 1, 8);
 

@@ -1,5 +1,5 @@
+import type { BlockDevice, Completion } from '#block-device';
 import { messageOf, PAGE_SIZE } from '#system';
-import type { BlockDevice, Completion } from './block-device.js';
 import type { Block } from './block-pool.js';
 import type { ConnectionContext } from './context.js';
 import { mapExtents } from './extents.js';
@@ -40,7 +40,7 @@ export class Commands {
     return validate(request, this.device.sizeBytes, this.agreement);
   }
 
-  /** Counts the request in, unless it has to wait for room. */
+  /** Whether the request may start now. If so, it is counted; if not, it has to wait for room. */
   admit(request: Request, failure: Failure | undefined): boolean {
     const { account, server } = this.connection;
     const movesData = !failure && (request.command === Command.read || request.command === Command.write);
@@ -92,7 +92,7 @@ export class Commands {
     this.answerError(request, failure);
   }
 
-  /** The device fills the reply where it lies in the outgoing batch. */
+  /** The device reads straight into the reply's place in the outgoing batch, which saves a copy. */
   private read(request: Request): void {
     if (request.length > READ_SLICE_BYTES) return this.follow(request, this.readSlices(request.copy()), request.length);
     const { outbox } = this.connection;

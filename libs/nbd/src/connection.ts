@@ -1,8 +1,8 @@
 import type { Socket } from 'node:net';
 import type { TlsOptions } from 'node:tls';
+import { TurnShare, type ExportCatalog, type OpenExport } from '#block-device';
 import { messageOf } from '#system';
 import { Backlog } from './backlog.js';
-import type { ExportCatalog, OpenExport } from './block-device.js';
 import { Commands } from './commands.js';
 import type { ConnectionContext, ServerContext } from './context.js';
 import { GREETING, Handshake, type Agreement, type HandshakeHost } from './handshake.js';
@@ -12,7 +12,6 @@ import { OptionReader } from './option-frames.js';
 import { Outbox } from './outbox.js';
 import { ProtocolViolation } from './protocol.js';
 import { RequestReader } from './request-reader.js';
-import { TurnShare } from './turn-share.js';
 
 type Phase =
   | 'serving'

@@ -1,12 +1,11 @@
+import type { Scheduler, TurnShare } from '#block-device';
 import type { BlockPool } from './block-pool.js';
 import type { NbdLimits } from './limits.js';
 import type { Link } from './link.js';
 import type { Account, MemoryBudget } from './memory-budget.js';
 import type { Outbox } from './outbox.js';
-import type { Scheduler } from './scheduler.js';
 import type { NbdCommandName, NbdStats } from './stats.js';
 import type { NbdLog } from './throttled-log.js';
-import type { TurnShare } from './turn-share.js';
 
 /** What all the connections of a server share. */
 export interface ServerContext {

@@ -1,4 +1,4 @@
-import type { BlockDevice, Extent } from './block-device.js';
+import type { BlockDevice, Extent } from '#block-device';
 
 /** A short answer is allowed: the client asks again from where it ends. */
 const MAX_LOOKUPS = 256;

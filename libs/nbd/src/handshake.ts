@@ -1,5 +1,5 @@
+import type { BlockDevice, ExportCatalog, OpenExport, Peer } from '#block-device';
 import { messageOf, PAGE_SIZE } from '#system';
-import type { BlockDevice, ExportCatalog, OpenExport, Peer } from './block-device.js';
 import {
   OptionRefusal,
   optionReply,
@@ -25,7 +25,7 @@ import {
 const HANDSHAKE_FLAGS = HandshakeFlag.fixedNewstyle | HandshakeFlag.noZeroes;
 const EXPORT_FLAGS = Object.values(ExportFlag).reduce((all: number, flag) => all | flag, 0);
 const LEGACY_PADDING_BYTES = 124;
-/** Even at four bytes each, they stay within the protocol's longest string. */
+/** A character takes at most four bytes, so this keeps a message within the protocol's 4096. */
 const MAX_MESSAGE_CHARACTERS = 1000;
 
 export const GREETING = Buffer.concat([uint64(Magic.greeting), uint64(Magic.option), uint16(HANDSHAKE_FLAGS)]);
@@ -63,7 +63,7 @@ export class Handshake implements OptionHandler {
     private tls: 'off' | 'required' | 'active',
   ) {}
 
-  /** There is nothing to forget here: until now, every option that could have changed anything was refused. */
+  /** The protocol says to forget what was agreed before TLS. Nothing was, since those options were all refused. */
   secured(peer: Peer): void {
     this.peer = peer;
     this.tls = 'active';

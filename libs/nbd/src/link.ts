@@ -1,8 +1,8 @@
 import { writeSync } from 'node:fs';
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import { createServer, type TlsOptions, type TLSSocket } from 'node:tls';
+import type { Peer } from '#block-device';
 import { libc } from '#system';
-import type { Peer } from './block-device.js';
 
 /** One buffer serves every connection, since each is done with the bytes, or has copied them, before the next read. */
 const readBuffer = new Uint8Array(128 * 1024);
@@ -11,7 +11,7 @@ const readBuffer = new Uint8Array(128 * 1024);
 const LINGER_MS = 1000;
 
 const [SOL_SOCKET, SO_SNDBUF] = [1, 7];
-/** The kernel doubles this. Its default takes less than a reply of 256 KiB, whose rest would wait for the next turn. */
+/** With the default buffer, a reply of 256 KiB would take two turns to send. The kernel doubles this figure. */
 const SEND_BUFFER_BYTES = Int32Array.of(256 * 1024);
 const setsockopt = libc?.bind<(descriptor: number, level: number, name: number, value: Int32Array, size: 4) => number>(
   'int setsockopt(int, int, int, void *, int)',

@@ -15,8 +15,8 @@ export interface AccountHolder {
 }
 
 /**
- * The bytes in flight of the whole server. A request is admitted with all the memory that it will need, so none waits
- * for more while holding some, and those that wait are served in order.
+ * The bytes in flight of the whole server. A request gets all the memory that it will need before it starts, so requests
+ * cannot deadlock over memory. Connections that wait for memory are served in order.
  */
 export class MemoryBudget {
   readonly accounts = new Set<Account>();
@@ -104,7 +104,7 @@ export class Account {
     this.holder.wake();
   }
 
-  /** What is still held is refunded as the calls that hold it end. */
+  /** Bytes that pending calls still hold are refunded later, as those calls end. */
   close(): void {
     this.stopWaiting();
     this.budget.accounts.delete(this);

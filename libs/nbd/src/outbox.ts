@@ -1,7 +1,7 @@
+import type { Scheduler } from '#block-device';
 import { type Block, type BlockPool, SMALL_BLOCK_BYTES } from './block-pool.js';
 import type { Link } from './link.js';
 import type { Account } from './memory-budget.js';
-import type { Scheduler } from './scheduler.js';
 
 /** Longer batches save system calls, but leave a client with a deep queue idle. */
 const FRAMES_PER_BATCH = 8;
@@ -63,7 +63,7 @@ export class Outbox {
     this.commit(frames.length);
   }
 
-  /** Leaves the reserved `block` to the caller, who is not done with its frame. Earlier frames move to a new batch. */
+  /** Gives the reserved `block` to a caller who is still filling its frame. Finished frames move to a new batch. */
   surrender(block: Block): void {
     const committedBytes = this.position;
     this.batch = undefined;

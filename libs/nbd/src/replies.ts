@@ -4,7 +4,7 @@
 //   block status   | u32 context | (u32 length, u32 state) ...
 //   error          | u32 error | u16 n | text
 // Every reply is a single frame, so a read is never fragmented.
-import type { Extent } from './block-device.js';
+import type { Extent } from '#block-device';
 import type { Outbox } from './outbox.js';
 import { ALLOCATION_CONTEXT_ID, Chunk, CHUNK_DONE, Command, Magic, putInt32, STATE_HOLE } from './protocol.js';
 import type { Failure, Request } from './request.js';

@@ -7,7 +7,7 @@ import { isAtomic, WritePayload } from './write-payload.js';
 /** The payload of a refused write is skipped up to this size. Beyond it, the header is taken to be rubbish. */
 const MAX_SKIPPED_BYTES = 2 * MAX_PAYLOAD_BYTES;
 
-/** Cuts the client's bytes into requests, in place where they lie whole, and starts each when there is room for it. */
+/** Cuts the client's bytes into requests, and starts each when there is room. One that arrives whole is not copied. */
 export class RequestReader {
   /** Set at shutdown: requests that have not begun are refused. */
   refusesRequests = false;

@@ -12,7 +12,7 @@ export class Request {
   /** The cookie is opaque, and too wide for one number. */
   cookieHigh = 0;
   cookieLow = 0;
-  /** Inexact above 2^53, where it lies beyond every device all the same. */
+  /** Inexact above 2^53. That does no harm, since no device is so large. */
   offset = 0;
   length = 0;
   /** When it was admitted, if its latency is being sampled; otherwise negative. */

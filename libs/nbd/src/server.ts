@@ -1,14 +1,13 @@
 import { createServer, type Server, type Socket } from 'node:net';
 import { availableParallelism } from 'node:os';
 import { createSecureContext, type TlsOptions } from 'node:tls';
+import { Scheduler, type ExportCatalog } from '#block-device';
 import { listenOn, messageOf, type SocketAddress } from '#system';
-import type { ExportCatalog } from './block-device.js';
 import { BlockPool } from './block-pool.js';
 import { Connection } from './connection.js';
 import type { ServerContext } from './context.js';
 import { withDefaults, type NbdLimits } from './limits.js';
 import { MemoryBudget } from './memory-budget.js';
-import { Scheduler } from './scheduler.js';
 import { emptyStats, type NbdCommandName, type NbdStats } from './stats.js';
 import { throttled, type NbdLog } from './throttled-log.js';
 

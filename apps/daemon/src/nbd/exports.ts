@@ -1,4 +1,4 @@
-import type { BlockDevice, Completion, ExportCatalog, Extent, OpenExport, Peer } from '#nbd';
+import type { BlockDevice, Completion, ExportCatalog, Extent, OpenExport, Peer } from '#block-device';
 import { PAGE_SIZE, type Device, type Refusal, type Zswap } from '#zswap';
 import type { NbdClientConfig } from '../config/schema.js';
 import type { DeviceClients } from '../devices/device-clients.js';

@@ -1,4 +1,4 @@
-import type { BlockDevice, Completion, Extent } from '../block-device.js';
+import type { BlockDevice, Completion, Extent } from '#block-device';
 
 const PAGE = 4096;
 

@@ -3,15 +3,9 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, expect } from '@jest/globals';
-import { SeededRandom } from '#system';
-import {
-  type ExportCatalog,
-  type SocketAddress,
-  NbdServer,
-  type NbdServerOptions,
-  type NbdTls,
-  type Peer,
-} from '../index.js';
+import type { ExportCatalog, Peer } from '#block-device';
+import { SeededRandom, type SocketAddress } from '#system';
+import { NbdServer, type NbdServerOptions, type NbdTls } from '../index.js';
 import { type ClientOptions, connect } from './client.js';
 import { MemoryDevice } from './memory-device.js';
 import { OPTION, sized, u16, Wire } from './wire.js';

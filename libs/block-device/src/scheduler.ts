@@ -1,7 +1,7 @@
-// The global of this name is a getter, which costs more than reading the clock does.
+// The global `performance` is a getter, and calling it costs more than reading the clock.
 import { performance } from 'node:perf_hooks';
 
-/** Counts the turns of the event loop, runs work that was put off, and polls for a moment after the last of it. */
+/** Counts the turns of the event loop and runs deferred work. While requests come quickly, it keeps the loop awake. */
 export class Scheduler {
   /** Differs between any two turns in which `noteActivity` is called. */
   turn = 0;

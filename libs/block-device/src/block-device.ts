@@ -8,9 +8,9 @@ export interface Extent {
 }
 
 /**
- * What the server needs of an export. Ranges are in bytes, with any alignment; they are never empty and lie inside
- * the device. A call fails by throwing or rejecting. The error's `code` goes on the wire if it is `ENOSPC`, `EPERM`,
- * `EINVAL` or `ESHUTDOWN`; anything else is `EIO`.
+ * A disk, as a protocol sees it. Ranges are in bytes, with any alignment; they are never empty and lie inside the device.
+ * A call fails by throwing or rejecting. The error's `code` may name the cause: `ENOSPC` (no room), `EPERM`, `EINVAL`,
+ * or `ESHUTDOWN` (the device is closing). Any other error is an I/O error.
  */
 export interface BlockDevice {
   readonly sizeBytes: number;
@@ -31,7 +31,7 @@ export interface BlockDevice {
   extentAt(offset: number, maxLength: number): Extent;
 }
 
-/** Who is asking. */
+/** Who the client is, as far as its transport can tell. */
 export interface Peer {
   /** The common name of the client's verified certificate. */
   readonly commonName?: string;
@@ -44,12 +44,12 @@ export interface OpenExport {
   close(): void;
 }
 
-/** The exports behind one listener. */
+/** The devices that one socket offers, by name. */
 export interface ExportCatalog {
   list(peer: Peer): string[];
   /**
-   * Returns `undefined` if the peer can see no such export; `""` asks for the default one. Throws if the export
-   * refuses clients, and the client is then shown the message. Calling `disconnect` drops the connection.
+   * Returns `undefined` if the peer can see no such device; `""` asks for the default one. Throws if the device refuses
+   * clients, with a message that the client may be shown. The catalog calls `disconnect` to drop the connection.
    */
   open(name: string, peer: Peer, disconnect: () => void): OpenExport | undefined;
 }

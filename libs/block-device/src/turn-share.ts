@@ -3,7 +3,7 @@ import type { Scheduler } from './scheduler.js';
 
 const SHARE_MS = 0.5;
 
-/** One connection's part of each turn: some time for its requests, and one slice of a long transfer. */
+/** What one client gets of each turn of the event loop: some time for its requests, and one slice of a long transfer. */
 export class TurnShare {
   private turn = -1;
   private spentMs = 0;
