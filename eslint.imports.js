@@ -2,12 +2,13 @@
 import typescript from 'typescript-eslint';
 
 const mayImport = {
-  'apps/daemon': ['block-device', 'drivers', 'nbd', 'system', 'zpool', 'zswap'],
+  'apps/daemon': ['backing', 'block-device', 'drivers', 'nbd', 'system', 'zpool', 'zswap'],
+  'libs/backing': ['system'],
   'libs/drivers': ['system', 'zpool'],
   'libs/nbd': ['block-device', 'system'],
   'libs/system': [],
   'libs/zpool': ['system'],
-  'libs/zswap': ['system', 'zpool'],
+  'libs/zswap': ['backing', 'system', 'zpool'],
 };
 const libraries = mayImport['apps/daemon'];
 

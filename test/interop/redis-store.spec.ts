@@ -1,9 +1,9 @@
 import { inspect } from 'node:util';
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
-import type { RedisOptions } from '#zswap/backing/redis/redis-options';
-import { ModelDevice, slotsFrom } from '#zswap/backing/testing/model-device';
-import { eventually, StoreBench } from '#zswap/backing/testing/store-bench';
-import { describeStoreContract } from '#zswap/backing/testing/store-contract';
+import type { RedisOptions } from '#backing/redis/redis-options';
+import { ModelDevice, slotsFrom } from '#backing/testing/model-device';
+import { eventually, StoreBench } from '#backing/testing/store-bench';
+import { describeStoreContract } from '#backing/testing/store-contract';
 import { startRedis, startRedisCluster, stopAllRedis, type RedisCluster, type RedisServer } from '../support/redis.js';
 
 const PASSWORD = 'correct-horse';

@@ -2,12 +2,11 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { afterEach, expect } from '@jest/globals';
+import { createBackingStore } from '#backing';
 import { zsmalloc } from '#drivers';
+import { systemClock, systemFiles } from '#system';
 import { PAGE_SIZE, Zswap, type Device, type DeviceOptions, type ZswapOptions } from '#zswap';
-import { createBackingStore } from '#zswap/backing/create-store';
 import { WorkerLanes } from '#zswap/recompression/worker-lanes';
-import { systemClock } from '#zswap/scheduling/clock';
-import { systemFiles } from '#zswap/snapshots/files';
 
 export const KIB = 1024;
 export const MIB = 1024 * KIB;

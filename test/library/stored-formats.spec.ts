@@ -3,7 +3,7 @@ import { cpSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { beforeEach, describe, expect, it } from '@jest/globals';
 import { PAGE_SIZE } from '#zswap';
-import { engineOf } from '#zswap/codecs/codecs';
+import { engineOf } from '#zswap/internal';
 import { addDevice, Bench, expectFailure, expectPages, flagsOf, zeros } from './bench.js';
 
 const bench = new Bench();

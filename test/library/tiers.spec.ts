@@ -1,7 +1,7 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
 import { PAGE_SIZE } from '#zswap';
-import { diskError, intercept } from '#zswap/backing/testing/disk-faults';
+import { diskError, intercept } from '#backing/testing/disk-faults';
 import { LIMITS } from '#zswap/limits';
 import { makePages } from '../support/pages.js';
 import { Bench, expectFailure, expectPages, fill, KIB, MIB, pagesOf, zeros } from './bench.js';

@@ -6,7 +6,7 @@ import { dirname, join } from 'node:path';
 import typescript from 'typescript';
 
 const root = join(import.meta.dirname, '../..');
-const FOLDERS = ['libs/system', 'libs/zpool', 'libs/drivers', 'libs/zswap', 'test/simulation'];
+const FOLDERS = ['libs/system', 'libs/zpool', 'libs/drivers', 'libs/backing', 'libs/zswap', 'test/simulation'];
 /** This saves CPU time, and changes no outcome. */
 const V8_FLAGS = ['--single-threaded-gc'];
 

@@ -1,10 +1,5 @@
+import type { BackingMemento, BackingRecord, InPlaceStore, Placement } from '#backing';
 import { PAGE_SIZE } from '#system';
-import type {
-  BackingMemento,
-  BackingRecord,
-  InPlaceStore,
-  Placement,
-} from '../../libs/zswap/src/backing/backing-store.js';
 import { Medium } from './medium.js';
 import { ZERO_PAGE } from './palette.js';
 

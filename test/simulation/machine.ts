@@ -1,10 +1,9 @@
+import type { BackingStore } from '#backing';
 import { builtInDrivers, fixed } from '#drivers';
-import { PAGE_SIZE } from '#system';
+import { PAGE_SIZE, type Files } from '#system';
 import type { AnyDriver } from '#zpool';
 import { Zswap, type DeviceOptions, type PoolSettings, type ZswapError } from '#zswap';
-import type { BackingStore } from '../../libs/zswap/src/backing/backing-store.js';
 import { Kind } from '../../libs/zswap/src/entries/entry-table.js';
-import type { Files } from '../../libs/zswap/src/snapshots/files.js';
 import { Client } from './client.js';
 import { faultyDriver, simulatedLanes } from './faulty-parts.js';
 import { ImageMedium } from './image-medium.js';

@@ -1,4 +1,4 @@
-import type { Files, OpenFile } from '../../libs/zswap/src/snapshots/files.js';
+import type { Files, OpenFile } from '#system';
 import { injected, type World } from './world.js';
 
 /** A state folder that is slow, fails, and keeps what it has through a crash. */

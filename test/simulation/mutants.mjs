@@ -27,7 +27,7 @@ const MUTANTS = [
     'data.length) ? copyOf(data) : data',
     'data.length) ? data : data',
   ],
-  ['a request overtakes another', 'scheduling/range-lock.ts', 'if (holder.firstSlot <= firstSlot && ', 'if ('],
+  ['a request overtakes another', '../../system/src/scheduling/range-lock.ts', 'if (holder.firstSlot <= firstSlot && ', 'if ('],
   ["an ancestor's limit is ignored", 'cgroups/cgroup.ts', 'this : this.parent?.findFull()', 'this : undefined'],
   ['recompression ignores a change', 'recompression/regrouping.ts', 'alive.has(entry) && ', 'true || '],
   ['a freed group stays decompressed', 'pages/cold-groups.ts', 'this.close(group);', ''],

@@ -1,10 +1,4 @@
-import type {
-  BackingMemento,
-  BackingRecord,
-  BackingStore,
-  Placement,
-  PlacementIndex,
-} from '../../libs/zswap/src/backing/backing-store.js';
+import type { BackingMemento, BackingRecord, BackingStore, Placement, PlacementIndex } from '#backing';
 import { Medium } from './medium.js';
 
 /** A store like the swap file. It reuses a freed place at once, moves records, and checks how it is used. */

@@ -2,11 +2,11 @@
 import { setImmediate } from 'node:timers/promises';
 import { audit, auditEmpty } from './audit.js';
 import { MAX_PENDING_REQUESTS } from './client.js';
-import * as commands from './commands.js';
 import { Machine } from './machine.js';
-import * as requests from './requests.js';
 import type { Operation } from './requests.js';
 import { CALM, World } from './world.js';
+import * as commands from './commands.js';
+import * as requests from './requests.js';
 
 const EPISODE_OPERATIONS = 10_000;
 const AUDIT_INTERVAL = 1000;

@@ -1,5 +1,4 @@
-import { SeededRandom } from '#system';
-import type { Clock } from '../../libs/zswap/src/scheduling/clock.js';
+import { SeededRandom, type Clock } from '#system';
 
 /** The chance that one call goes wrong, for each kind of fault. */
 export const CALM = { io: 0, rot: 0, sync: 0, driver: 0, file: 0, lane: 0, full: 0 };

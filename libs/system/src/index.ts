@@ -1,10 +1,18 @@
 export { Bitmap } from './bitmap.js';
 export { codeOf, messageOf } from './errors.js';
 export { lockFile } from './file-lock.js';
+export { removeDraft, replaceFile, syncFolder, systemFiles, type Files, type OpenFile } from './files.js';
 export { listenOn, type SocketAddress } from './listen.js';
 export { addressOf, callFailure, libc, loadLibrary } from './native.js';
 export { PAGE_SIZE } from './page-size.js';
 export { SeededRandom } from './seeded-random.js';
 export { RecordTable } from './record-table.js';
+export { systemClock, type Clock } from './scheduling/clock.js';
+export { andThen, type Eventually } from './scheduling/eventually.js';
+export { Mutex } from './scheduling/mutex.js';
+export { Pacer } from './scheduling/pacer.js';
+export { RangeLock } from './scheduling/range-lock.js';
+export { sharedRuns } from './scheduling/shared-runs.js';
+export { throttled } from './throttled.js';
 export { grown } from './typed-arrays.js';
 export { usableMemoryBytes } from './usable-memory.js';

@@ -1,4 +1,5 @@
 // Under Jest every use of a global is slow, and tests draw millions of numbers.
+
 const { floor, imul } = Math;
 
 /** Repeatable pseudo-random numbers (a Weyl sequence through an integer mixer), for checks that must replay. */

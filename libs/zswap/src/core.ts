@@ -1,4 +1,4 @@
-import { RecordTable } from '#system';
+import { RecordTable, throttled, type Clock, type Files } from '#system';
 import { Accounts } from './cgroups/accounts.js';
 import { CgroupTree } from './cgroups/cgroup-tree.js';
 import type { Cgroup } from './cgroups/cgroup.js';
@@ -6,7 +6,7 @@ import { Counters } from './counters.js';
 import type { Slots } from './devices/slots.js';
 import { EntryTable } from './entries/entry-table.js';
 import { INDEX_NODE_BYTES } from './entries/slot-index.js';
-import { throttled, type Log } from './log.js';
+import type { Log } from './log.js';
 import { ColdGroups } from './pages/cold-groups.js';
 import { Contents } from './pages/contents.js';
 import { Deduplicator } from './pages/deduplicator.js';
@@ -14,8 +14,6 @@ import { PageStore } from './pages/page-store.js';
 import { PoolLimit } from './pools/pool-limit.js';
 import { PoolSet } from './pools/pool-set.js';
 import type { PoolRecipe } from './pools/pool.js';
-import type { Clock } from './scheduling/clock.js';
-import type { Files } from './snapshots/files.js';
 
 /** The structures that all devices of one cache share. */
 export class Core {
@@ -44,7 +42,7 @@ export class Core {
     readonly files: Files,
     readonly log: Log,
   ) {
-    this.logFault = throttled(log, () => clock.nowMs());
+    this.logFault = throttled((level, message) => log(level, message), { clock });
     this.entries = new EntryTable(clock);
     this.accounts = new Accounts(this.entries);
     this.pools = new PoolSet(recipe, maxBytes, (fault) => {

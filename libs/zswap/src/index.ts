@@ -1,6 +1,6 @@
+export type { BackingOptions } from '#backing';
 export { PAGE_SIZE } from '#system';
 export type { WritebackResult } from './background/writeback-scan.js';
-export type { BackingOptions } from './backing/create-store.js';
 export type { CodecChoice, CodecName } from './codecs/codec.js';
 export type { DeviceOptions, DeviceSettings } from './devices/device-options.js';
 export type { BlockStatePage, DeviceMap, DeviceStats } from './devices/device-reports.js';

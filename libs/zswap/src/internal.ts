@@ -1,15 +1,11 @@
 // What the daemon needs beyond the public surface. None of it is exported from the package.
-export { parseNodes as parseRedisNodes } from './backing/redis/redis-options.js';
 export { normalCgroupPath } from './cgroups/cgroup-tree.js';
 export { CODEC_NAMES, type CodecName } from './codecs/codec.js';
 export { engineOf, LEVELS } from './codecs/codecs.js';
 export { checkDeviceName } from './devices/device-options.js';
 export { PAGE_TYPES, type PageType } from './devices/idle-pages.js';
 export { LIMITS } from './limits.js';
-export { throttled, type Log } from './log.js';
+export type { Log } from './log.js';
 export { MAX_GROUP_PAGES } from './pages/cold-groups.js';
 export { checksumOf } from './pages/contents.js';
 export { RECOMPRESSION_DEFAULTS } from './recompression/settings.js';
-export { systemClock } from './scheduling/clock.js';
-export { Mutex } from './scheduling/mutex.js';
-export { Pacer } from './scheduling/pacer.js';

@@ -1,10 +1,10 @@
 import { randomUUID } from 'node:crypto';
-import { messageOf, PAGE_SIZE, usableMemoryBytes } from '#system';
+import { createBackingStore } from '#backing';
+import { messageOf, PAGE_SIZE, systemClock, systemFiles, usableMemoryBytes, type Clock, type Files } from '#system';
 import type { AnyDriver } from '#zpool';
 import { assertDriver } from '#zpool/internal';
 import { Maintenance, TICK_MS } from './background/maintenance.js';
 import { reclaim } from './background/reclaimer.js';
-import { createBackingStore } from './backing/create-store.js';
 import { checkChoice, checkWhole } from './checks.js';
 import { Core } from './core.js';
 import { checkDeviceName, type DeviceOptions } from './devices/device-options.js';
@@ -16,8 +16,6 @@ import { resolveRecipe, type PoolSettings } from './pools/pool-settings.js';
 import { Recompressor } from './recompression/recompressor.js';
 import { futileCodecs, RECOMPRESSION_DEFAULTS, resolveSettings } from './recompression/settings.js';
 import { WorkerLanes, type LaneSource } from './recompression/worker-lanes.js';
-import { systemClock, type Clock } from './scheduling/clock.js';
-import { systemFiles, type Files } from './snapshots/files.js';
 import { cacheStats, cgroupInfos, poolInfo, type CgroupInfo, type PoolInfo, type Stats } from './stats.js';
 
 export interface ZswapOptions extends PoolSettings {

@@ -1,7 +1,8 @@
 // Mistakes that show only when several keys are read together.
+import { parseRedisNodes } from '#backing';
 import { messageOf } from '#system';
 import type { CodecName } from '#zswap';
-import { LEVELS, LIMITS, parseRedisNodes } from '#zswap/internal';
+import { LEVELS, LIMITS } from '#zswap/internal';
 import { isLocal, parseAddress, type Address } from './addresses.js';
 import { keyName, type KeyPath, type Mistake } from './check.js';
 import type { Config } from './config.js';

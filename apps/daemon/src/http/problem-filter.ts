@@ -1,9 +1,9 @@
 import { STATUS_CODES } from 'node:http';
 import { Catch, HttpException, Inject, type ArgumentsHost, type ExceptionFilter } from '@nestjs/common';
 import type { Response } from 'express';
-import { messageOf } from '#system';
+import { messageOf, throttled } from '#system';
 import { ZswapError, type ErrorReason } from '#zswap';
-import { throttled, type Log } from '#zswap/internal';
+import type { Log } from '#zswap/internal';
 import type { Problem } from '../api.js';
 import { LOGGER, type Logger } from '../logger.js';
 import { HttpProblem } from './problem.js';
@@ -48,11 +48,7 @@ export class ProblemFilter implements ExceptionFilter {
   private readonly log: Log;
 
   constructor(@Inject(LOGGER) logger: Logger) {
-    this.log = throttled(
-      (level, message) => logger[level](message),
-      () => performance.now(),
-      1000,
-    );
+    this.log = throttled((level, message) => logger[level](message), { windowMs: 1000 });
   }
 
   catch(error: unknown, host: ArgumentsHost): void {

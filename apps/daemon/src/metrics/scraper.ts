@@ -1,20 +1,18 @@
 import { Injectable } from '@nestjs/common';
 import { Counter, Gauge, Registry } from 'prom-client';
-import { Zswap } from '#zswap';
-import { Mutex, Pacer, systemClock } from '#zswap/internal';
-import { DevicesService } from '../devices/devices.service.js';
-import { NbdService } from '../nbd/nbd.service.js';
+import { Pacer, sharedRuns, systemClock } from '#system';
+import type { Zswap } from '#zswap';
+import type { DevicesService } from '../devices/devices.service.js';
+import type { NbdService } from '../nbd/nbd.service.js';
 import { FAMILIES, type Readings } from './families.js';
-import { Latencies } from './latencies.js';
+import type { Latencies } from './latencies.js';
 
 /** Renders the metrics in Prometheus's text format. */
 @Injectable()
 export class Scraper {
   private readonly registry = new Registry();
   /** Scrapes take turns, since each one fills the same metrics. */
-  private readonly mutex = new Mutex();
-  /** All who ask before it begins share one scrape, so that a crowd costs no more than one. */
-  private nextScrape: Promise<Buffer> | undefined;
+  readonly scrape = sharedRuns(async () => Buffer.from(await this.render(this.read())));
   private readonly metrics = FAMILIES.map((family) => {
     const { help, labelNames } = family;
     const options = { name: `zswapd_${family.name}`, help, labelNames, registers: [this.registry] };
@@ -29,13 +27,6 @@ export class Scraper {
   ) {
     this.registry.registerMetric(latencies.nbd);
     this.registry.registerMetric(latencies.rest);
-  }
-
-  scrape(): Promise<Buffer> {
-    return (this.nextScrape ??= this.mutex.run(async () => {
-      this.nextScrape = undefined;
-      return Buffer.from(await this.render(this.read()));
-    }));
   }
 
   private read(): Readings {

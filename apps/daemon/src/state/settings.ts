@@ -1,7 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { messageOf } from '#system';
+import { messageOf, Mutex } from '#system';
 import { ZswapError } from '#zswap';
-import { Mutex } from '#zswap/internal';
 import type { LoadedConfig } from '../config/load-config.js';
 import type { CgroupConfig, DeviceConfig } from '../config/schema.js';
 import type { Logger } from '../logger.js';

@@ -1,7 +1,6 @@
-import { PAGE_SIZE } from '#system';
+import { Pacer, PAGE_SIZE } from '#system';
 import type { Core } from '../core.js';
 import type { Slots } from '../devices/slots.js';
-import { Pacer } from '../scheduling/pacer.js';
 import type { Recompressor } from '../recompression/recompressor.js';
 import { isBackingFailure, type Tier } from '../tiers/tier.js';
 import { reclaim, type ReclaimGoal } from './reclaimer.js';

@@ -1,5 +1,5 @@
+import type { Clock } from '#system';
 import type { Slots } from '../devices/slots.js';
-import type { Clock } from '../scheduling/clock.js';
 import { BATCH_PAGES, type Tier } from '../tiers/tier.js';
 
 export interface WritebackResult {

@@ -1,4 +1,4 @@
-import { PAGE_SIZE } from '#system';
+import { andThen, PAGE_SIZE, type Eventually } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Core } from '../core.js';
 import { Kind } from '../entries/entry-table.js';
@@ -6,7 +6,6 @@ import { LEEWAY_BYTES } from '../limits.js';
 import { pageOf } from '../pages/folio.js';
 import { isAllZero } from '../pages/same-filled.js';
 import type { StoreResult } from '../refusal.js';
-import { andThen, type Eventually } from '../scheduling/eventually.js';
 import type { Folios } from './folios.js';
 import type { Slots } from './slots.js';
 

@@ -1,4 +1,4 @@
-import type { BackingOptions } from '../backing/create-store.js';
+import type { BackingOptions } from '#backing';
 import { ZswapError } from '../errors.js';
 
 /** What can be changed while a device is in use. `Infinity` lifts a limit. */

@@ -1,7 +1,7 @@
 import { isUint8Array } from 'node:util/types';
-import { PAGE_SIZE } from '#system';
+import { isInPlace, type BackingStore } from '#backing';
+import { andThen, PAGE_SIZE, type Eventually } from '#system';
 import { writeBackChosen, type WritebackResult } from '../background/writeback-scan.js';
-import { isInPlace, type BackingStore } from '../backing/backing-store.js';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { checkChoice, checkWhole } from '../checks.js';
 import type { Core } from '../core.js';
@@ -10,7 +10,6 @@ import { LIMITS } from '../limits.js';
 import type { RecompressOptions, Recompressor } from '../recompression/recompressor.js';
 import type { RecompressionResult } from '../recompression/regrouping.js';
 import type { Refusal, StoreResult } from '../refusal.js';
-import { andThen, type Eventually } from '../scheduling/eventually.js';
 import { StateFile } from '../snapshots/state-file.js';
 import { InPlaceTier } from '../tiers/in-place-tier.js';
 import { PackedTier } from '../tiers/packed-tier.js';

@@ -1,4 +1,4 @@
-import { PAGE_SIZE } from '#system';
+import { Pacer, PAGE_SIZE, type Eventually } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Core } from '../core.js';
 import { Kind } from '../entries/entry-table.js';
@@ -7,8 +7,6 @@ import { copyOf, pageOf } from '../pages/folio.js';
 import { isAllZero } from '../pages/same-filled.js';
 import { TOO_LARGE } from '../pools/pool.js';
 import type { Refusal, StoreResult } from '../refusal.js';
-import type { Eventually } from '../scheduling/eventually.js';
-import { Pacer } from '../scheduling/pacer.js';
 import type { Tier } from '../tiers/tier.js';
 import type { Slots } from './slots.js';
 

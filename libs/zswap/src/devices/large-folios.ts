@@ -1,10 +1,8 @@
-import { PAGE_SIZE } from '#system';
+import { Mutex, Pacer, PAGE_SIZE } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Core } from '../core.js';
 import { pageOf } from '../pages/folio.js';
 import type { StoreResult } from '../refusal.js';
-import { Mutex } from '../scheduling/mutex.js';
-import { Pacer } from '../scheduling/pacer.js';
 import type { Folios } from './folios.js';
 import type { Slots } from './slots.js';
 

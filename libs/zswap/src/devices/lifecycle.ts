@@ -1,9 +1,8 @@
-import { messageOf } from '#system';
-import type { BackingMemento } from '../backing/backing-store.js';
+import type { BackingMemento } from '#backing';
+import { messageOf, type OpenFile } from '#system';
 import type { Core } from '../core.js';
 import { ZswapError } from '../errors.js';
 import { BlockReader } from '../snapshots/block-reader.js';
-import type { OpenFile } from '../snapshots/files.js';
 import { checkSameBacking, SnapshotLoader } from '../snapshots/snapshot-loader.js';
 import { SnapshotSaver } from '../snapshots/snapshot-saver.js';
 import type { StateFile } from '../snapshots/state-file.js';

@@ -1,12 +1,10 @@
-import { PAGE_SIZE } from '#system';
+import { andThen, PAGE_SIZE, RangeLock, type Eventually } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Core } from '../core.js';
 import { ZswapError } from '../errors.js';
 import { LIMITS } from '../limits.js';
 import { copyOf } from '../pages/folio.js';
 import type { Refusal, StoreResult } from '../refusal.js';
-import { andThen, type Eventually } from '../scheduling/eventually.js';
-import { RangeLock } from '../scheduling/range-lock.js';
 import { ByteRanges, firstSlotOf, slotCountOf } from './byte-ranges.js';
 import { Folios } from './folios.js';
 import { LargeFolios } from './large-folios.js';

@@ -1,8 +1,8 @@
+import { BestFitAllocator } from '#backing';
+import { Pacer } from '#system';
 import type { Core } from '../core.js';
 import { Kind } from '../entries/entry-table.js';
 import { SlotIndex } from '../entries/slot-index.js';
-import { BestFitAllocator } from '../extents/best-fit.js';
-import { Pacer } from '../scheduling/pacer.js';
 import type { StateFile } from '../snapshots/state-file.js';
 import type { Tier } from '../tiers/tier.js';
 import { WritebackBudget } from '../tiers/writeback-budget.js';

@@ -16,8 +16,7 @@
 //   backed       a backing location        bytes stored
 //
 // Shared content is an entry of kind object or grouped that is in no slot and on no LRU.
-import { RecordTable } from '#system';
-import type { Clock } from '../scheduling/clock.js';
+import { RecordTable, type Clock } from '#system';
 
 export const Kind = { empty: 0, sameFilled: 1, object: 2, grouped: 3, alias: 4, backed: 5 } as const;
 

@@ -1,3 +1,4 @@
+import { Mutex, Pacer } from '#system';
 import { checkChoice, checkWhole } from '../checks.js';
 import type { CodecName } from '../codecs/codec.js';
 import { resolveCodec } from '../codecs/codecs.js';
@@ -6,8 +7,6 @@ import { isOfType, PAGE_TYPES, type PageType } from '../devices/idle-pages.js';
 import type { Slots } from '../devices/slots.js';
 import { Flag } from '../entries/entry-table.js';
 import { ZswapError } from '../errors.js';
-import { Mutex } from '../scheduling/mutex.js';
-import { Pacer } from '../scheduling/pacer.js';
 import { groupBatches, pageBatches, type Batch } from './batches.js';
 import { makeLeeway, RecompressionResult, Regrouping, type Recipe } from './regrouping.js';
 import type { RecompressionSettings } from './settings.js';

@@ -1,5 +1,5 @@
+import type { OpenFile } from '#system';
 import { checksumOf } from '../pages/contents.js';
-import type { OpenFile } from './files.js';
 import {
   BLOCK_HEAD_BYTES,
   MAGIC,

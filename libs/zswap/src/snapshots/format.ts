@@ -17,7 +17,7 @@
 //
 // Pages in the pool come in the order of their LRU, the oldest first. Of an image, only what it lacks is saved, and as
 // backed pages the checksums of what a failed sync may have lost.
-import type { BackingMemento } from '../backing/backing-store.js';
+import type { BackingMemento } from '#backing';
 import { normalCgroupPath } from '../cgroups/cgroup-tree.js';
 import type { BudgetMemento } from '../tiers/writeback-budget.js';
 

@@ -1,4 +1,4 @@
-import { Bitmap, messageOf, PAGE_SIZE } from '#system';
+import { Bitmap, messageOf, PAGE_SIZE, type OpenFile } from '#system';
 import type { Account } from '../cgroups/accounts.js';
 import { Encoding } from '../codecs/codec.js';
 import type { Core } from '../core.js';
@@ -9,7 +9,6 @@ import type { PackedPage } from '../pages/page-store.js';
 import { InPlaceTier } from '../tiers/in-place-tier.js';
 import type { Tier } from '../tiers/tier.js';
 import { BlockWriter } from './block-writer.js';
-import type { OpenFile } from './files.js';
 import { HeadFlag, RecordType, type SnapshotHeader } from './format.js';
 
 /** Stands for a page that is damaged already. It decodes to nothing, so the slot goes on failing after the restart. */

@@ -5,10 +5,9 @@
 //
 // The first change renames one to the other before it is acknowledged. A rename needs no room on the disk.
 import { dirname } from 'node:path';
-import { codeOf, messageOf } from '#system';
+import { codeOf, messageOf, removeDraft, replaceFile, type Files, type OpenFile } from '#system';
 import { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
-import type { Files, OpenFile } from './files.js';
 
 export class StateFile {
   private readonly livePath: string;
@@ -56,31 +55,22 @@ export class StateFile {
 
   /** Replaces the snapshot at once, or leaves things as they were. */
   async save(write: (file: OpenFile) => Promise<void>): Promise<void> {
-    const draftPath = `${this.path}.draft`;
     try {
       await this.emptying;
       await this.files.makeFolder(dirname(this.path));
-      const file = await this.files.open(draftPath, 'w');
-      try {
-        await write(file);
-        await file.sync();
-      } finally {
-        await file.close();
-      }
-      await this.files.rename(draftPath, this.path);
+      await replaceFile(this.files, this.path, write);
       this.isCurrent = true;
       // No more waiting from here on: the caller must learn of the snapshot before anything can withdraw it.
       this.files.removeSync(this.livePath);
       this.files.syncFolderSync(dirname(this.path));
     } catch (cause) {
-      await this.removeDraft();
       throw new ZswapError('save_failed', `Cannot save ${this.path}: ${messageOf(cause)}`, { cause });
     }
   }
 
   /** Deletes what a crash in the middle of saving left behind. */
   async removeDraft(): Promise<void> {
-    await this.files.remove(`${this.path}.draft`).catch(() => undefined);
+    await removeDraft(this.files, this.path);
   }
 
   async remove(): Promise<void> {

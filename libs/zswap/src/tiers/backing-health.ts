@@ -1,7 +1,6 @@
-import { codeOf, messageOf } from '#system';
+import { codeOf, messageOf, type Clock } from '#system';
 import { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
-import type { Clock } from '../scheduling/clock.js';
 
 /** Background work leaves a failing store alone for this long. */
 const RETRY_MS = 1000;

@@ -8,15 +8,13 @@
 //
 // Whatever changes the image holds the mutex, so two writes to one place never overtake each other. A slot stops being
 // dirty when its write begins, and is marked again if the write fails: only a holder of the mutex may trust "clean".
-import { PAGE_SIZE, type RecordTable } from '#system';
-import type { BackingRecord, InPlaceStore } from '../backing/backing-store.js';
+import type { BackingRecord, InPlaceStore } from '#backing';
+import { Mutex, Pacer, PAGE_SIZE, sharedRuns, type RecordTable } from '#system';
 import type { Core } from '../core.js';
 import type { Slots } from '../devices/slots.js';
 import { Kind, Word } from '../entries/entry-table.js';
 import { SlotSet } from '../entries/slot-set.js';
 import { unlessFaulty, ZswapError } from '../errors.js';
-import { Mutex } from '../scheduling/mutex.js';
-import { Pacer } from '../scheduling/pacer.js';
 import { BATCH_PAGES, type Tier } from './tier.js';
 
 /** Erasing needs no data, so a batch can take many more slots than pages. */
@@ -37,7 +35,9 @@ export class ImageWriter {
   private isRewriteDue = false;
   /** One pass over the stale slots at a time. */
   private readonly passes = new Mutex();
-  private nextFlush: Promise<void> | undefined;
+
+  /** Costs in proportion to the dirty pages. */
+  readonly flush = sharedRuns(() => this.writeAndSync(), this.passes);
 
   constructor(
     private readonly core: Core,
@@ -73,19 +73,6 @@ export class ImageWriter {
     const page = this.rescued.get(slot);
     if (page) target.set(page);
     else this.core.pages.read(this.slots.index.get(slot), target);
-  }
-
-  /** Costs in proportion to the dirty pages. Callers that come while one flush runs share the next. */
-  flush(): Promise<void> {
-    return (this.nextFlush ??= this.passes.run(async () => {
-      this.nextFlush = undefined;
-      try {
-        // Both kinds in one pass, since a slot can change from one to the other while the flush runs.
-        await this.writeAll([this.dirty, this.erased]);
-      } finally {
-        await this.sync();
-      }
-    }));
   }
 
   /** Writes what should not wait for a flush: rescued pages, erasures, and what a failed sync may have lost. */
@@ -149,6 +136,15 @@ export class ImageWriter {
   private noteUnsynced(slots: readonly number[]): void {
     for (const slot of slots) this.unsynced.add(slot);
     this.changeCount++;
+  }
+
+  private async writeAndSync(): Promise<void> {
+    try {
+      // Both kinds in one pass, since a slot can change from one to the other while the flush runs.
+      await this.writeAll([this.dirty, this.erased]);
+    } finally {
+      await this.sync();
+    }
   }
 
   private async sync(): Promise<void> {

@@ -4,8 +4,8 @@
 //   backed      the page is in the image, and its entry keeps the checksum
 //   clean       the page is in RAM and in the image alike; or neither has one
 //   stale       the image has something else; `ImageWriter` keeps track of these
-import { PAGE_SIZE, RecordTable } from '#system';
-import type { BackingMemento, InPlaceStore, Placement } from '../backing/backing-store.js';
+import type { BackingMemento, InPlaceStore, Placement } from '#backing';
+import { Pacer, PAGE_SIZE, RecordTable } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { Encoding } from '../codecs/codec.js';
 import type { Core } from '../core.js';
@@ -16,7 +16,6 @@ import { SlotSet } from '../entries/slot-set.js';
 import { unlessFaulty } from '../errors.js';
 import { checksumOf } from '../pages/contents.js';
 import { pageOf } from '../pages/folio.js';
-import { Pacer } from '../scheduling/pacer.js';
 import { ImageWriter } from './image-writer.js';
 import { Eviction, Tier } from './tier.js';
 

@@ -1,11 +1,10 @@
-import { PAGE_SIZE } from '#system';
-import type { BackingRecord } from '../backing/backing-store.js';
+import type { BackingRecord } from '#backing';
+import { Pacer, PAGE_SIZE } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { unlessFaulty } from '../errors.js';
 import { checksumOf } from '../pages/contents.js';
 import { copyOf, pageOf } from '../pages/folio.js';
 import type { PackedPage } from '../pages/page-store.js';
-import { Pacer } from '../scheduling/pacer.js';
 import { Eviction, Tier } from './tier.js';
 
 type Outgoing = BackingRecord & PackedPage;

@@ -1,5 +1,5 @@
-import { PAGE_SIZE } from '#system';
-import type { BackingMemento, BackingStore, Placement, PlacementIndex } from '../backing/backing-store.js';
+import type { BackingMemento, BackingStore, Placement, PlacementIndex } from '#backing';
+import { Mutex, PAGE_SIZE } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Core } from '../core.js';
 import type { Slots } from '../devices/slots.js';
@@ -8,7 +8,6 @@ import type { SlotSet } from '../entries/slot-set.js';
 import { ZswapError } from '../errors.js';
 import { unpack, type PackedPage } from '../pages/page-store.js';
 import type { StoreResult } from '../refusal.js';
-import { Mutex } from '../scheduling/mutex.js';
 import { BackingHealth } from './backing-health.js';
 
 /** How many pages one batch of writeback takes. They leave RAM in one go, which other requests have to wait for. */

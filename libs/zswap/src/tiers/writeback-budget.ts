@@ -1,4 +1,4 @@
-import type { Clock } from '../scheduling/clock.js';
+import type { Clock } from '#system';
 
 const DAY_MS = 24 * 60 * 60 * 1000;
 

@@ -1,7 +1,7 @@
 // The global of this name is a getter, which costs more than reading the clock does.
 import { performance } from 'node:perf_hooks';
 
-/** Time, as the cache sees it. The simulation brings its own. */
+/** Time, and turns of the event loop. The simulation brings its own. */
 export interface Clock {
   /** Monotonic. */
   nowMs(): number;

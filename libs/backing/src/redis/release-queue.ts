@@ -1,4 +1,4 @@
-import { ExtentSet } from '../../extents/extent-set.js';
+import { ExtentSet } from '../extents/extent-set.js';
 import { fieldOf, RUN_LENGTH, runOf } from './keyspace.js';
 
 /** At 32 bytes an extent, the queue takes at most 32 MiB. */

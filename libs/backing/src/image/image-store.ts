@@ -3,11 +3,11 @@
 // A raw image has no header: other programs read it as it is.
 import { existsSync, type Stats } from 'node:fs';
 import { PAGE_SIZE } from '#system';
-import type { Extent } from '../../extents/extent.js';
 import { allFinished } from '../all-finished.js';
 import { BackingError } from '../backing-error.js';
 import type { BackingMemento, BackingRecord, InPlaceStore, Placement, PlacementIndex } from '../backing-store.js';
 import { checkRecords, checkSlots } from '../check-records.js';
+import type { Extent } from '../extents/extent.js';
 import { readGathered } from '../gathered-read.js';
 import { LockedFile } from '../locked-file.js';
 import type { StoreContext } from '../store-context.js';

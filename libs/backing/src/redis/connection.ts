@@ -1,6 +1,7 @@
 import { isIP } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 import type { Redis } from 'ioredis';
+import { sharedRuns } from '#system';
 import { BackingError } from '../backing-error.js';
 import { nameOf, type NodeAddress } from './redis-options.js';
 
@@ -44,8 +45,7 @@ export class Connection {
   private readonly ready: Promise<void>;
   private isEnded = false;
   private socketError: Error | undefined;
-  private lastWait: Promise<unknown> = Promise.resolve();
-  private nextWait: Promise<number> | undefined;
+  private sharedWait: (() => Promise<number>) | undefined;
 
   constructor(
     readonly node: NodeAddress,
@@ -88,14 +88,8 @@ export class Connection {
 
   /** How many replicas have all the writes answered so far. WAIT holds up the socket, so callers share one. */
   countReplicas(wanted: number): Promise<number> {
-    if (!this.nextWait) {
-      this.nextWait = this.lastWait.then(() => {
-        this.nextWait = undefined;
-        return this.call<number>('wait', [wanted, Math.ceil(this.settings.silenceMs / 2)]);
-      });
-      this.lastWait = this.nextWait.catch(() => undefined);
-    }
-    return this.nextWait;
+    this.sharedWait ??= sharedRuns(() => this.call<number>('wait', [wanted, Math.ceil(this.settings.silenceMs / 2)]));
+    return this.sharedWait();
   }
 
   end(): void {

@@ -1,8 +1,9 @@
 // When Linux fails to write dirty pages, it says so to one fdatasync and then marks them clean. The next fdatasync
 // succeeds without them, and once they leave the page cache a read finds the old bytes. So each slot changed since the
 // last good sync falls in doubt, and stays there until it is written or erased anew.
-import { ExtentSet } from '../../extents/extent-set.js';
+import { sharedRuns } from '#system';
 import { BackingError } from '../backing-error.js';
+import { ExtentSet } from '../extents/extent-set.js';
 import type { LockedFile } from '../locked-file.js';
 
 /** With this many changes on its list, the ledger syncs by itself to shorten it. */
@@ -10,13 +11,14 @@ const MAX_UNSYNCED_RUNS = 16_384;
 
 /** Syncs an image, and remembers which slots a failed sync may have lost. */
 export class SyncLedger {
+  /** Syncs run one at a time, since the kernel would tell only one of them of a failure. */
+  readonly sync = sharedRuns(() => this.syncNow());
+
   /** Pairs of first slot and slot count. */
   private unsynced: number[] = [];
   private doubtful: ExtentSet | undefined;
   private failureCount = 0;
   private lastFailure = '';
-  private lastSync: Promise<unknown> = Promise.resolve();
-  private nextSync: Promise<void> | undefined;
 
   constructor(private readonly file: Pick<LockedFile, 'label' | 'sync'>) {}
 
@@ -38,15 +40,6 @@ export class SyncLedger {
     }
   }
 
-  /** Syncs run one at a time, since the kernel would tell only one of them of a failure. Waiting callers share one. */
-  sync(): Promise<void> {
-    if (!this.nextSync) {
-      this.nextSync = this.lastSync.then(() => this.syncNow());
-      this.lastSync = this.nextSync.catch(() => undefined);
-    }
-    return this.nextSync;
-  }
-
   checkSlot(slot: number): void {
     if (this.doubtful?.containsAny(slot, 1)) throw this.loss(`page ${slot}`);
   }
@@ -56,7 +49,6 @@ export class SyncLedger {
   }
 
   private async syncNow(): Promise<void> {
-    this.nextSync = undefined;
     const covered = this.unsynced;
     this.unsynced = [];
     try {

@@ -1,5 +1,5 @@
-import type { ExtentAllocator } from '../../extents/extent-allocator.js';
 import type { Placement } from '../backing-store.js';
+import type { ExtentAllocator } from '../extents/extent-allocator.js';
 import { HEADER_BYTES } from './header.js';
 import { Segment } from './segment.js';
 

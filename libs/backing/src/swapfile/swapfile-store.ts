@@ -1,10 +1,10 @@
 import { rm } from 'node:fs/promises';
 import { PAGE_SIZE } from '#system';
-import { BestFitAllocator } from '../../extents/best-fit.js';
-import { SequentialAllocator } from '../../extents/sequential.js';
 import { BackingError } from '../backing-error.js';
 import type { BackingMemento, BackingRecord, BackingStore, Placement, PlacementIndex } from '../backing-store.js';
 import { checkRecords } from '../check-records.js';
+import { BestFitAllocator } from '../extents/best-fit.js';
+import { SequentialAllocator } from '../extents/sequential.js';
 import { readGathered } from '../gathered-read.js';
 import { LockedFile } from '../locked-file.js';
 import type { StoreContext } from '../store-context.js';

@@ -1,10 +1,10 @@
 import { constants, type Stats } from 'node:fs';
 import { mkdir, open, stat, type FileHandle } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
-import { lockFile } from '#system';
-import type { Extent } from '../extents/extent.js';
+import { lockFile, syncFolder } from '#system';
 import { BackingError } from './backing-error.js';
 import { readCached } from './cached-read.js';
+import type { Extent } from './extents/extent.js';
 import { findDataExtents, punchHole } from './sparse-file.js';
 
 /** A file that one store has to itself. Transfers are whole or fail, and every failure names the file. */
@@ -153,17 +153,4 @@ function withoutFirstBytes(parts: readonly Uint8Array[], byteCount: number): Uin
 function foldersAbove(path: string, ancestor: string): string[] {
   const folder = dirname(path);
   return path === ancestor || folder === path ? [folder] : [folder, ...foldersAbove(folder, ancestor)];
-}
-
-async function syncFolder(path: string): Promise<void> {
-  let folder: FileHandle | undefined;
-  try {
-    folder = await open(path, 'r');
-    await folder.sync();
-  } catch (error) {
-    // Some systems cannot sync a folder at all, and a folder may be writable without being readable.
-    if (!['EINVAL', 'EPERM', 'EISDIR', 'EACCES'].includes((error as NodeJS.ErrnoException).code ?? '')) throw error;
-  } finally {
-    await folder?.close();
-  }
 }

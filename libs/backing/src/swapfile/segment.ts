@@ -4,7 +4,7 @@
 // Each record has one entry, a 53-bit number:   | offset 18 | slot 34 | dead 1 |
 // Entries are in rising order. They hold no lengths, which the device's index has.
 import { grown } from '#system';
-import type { Extent } from '../../extents/extent.js';
+import type { Extent } from '../extents/extent.js';
 
 export const MAX_SLOT_COUNT = 2 ** 34;
 

@@ -1,7 +1,7 @@
 // On a full disk the file cannot grow, and the cleaner has nowhere to copy to, however many records are released. The
 // way out is to write over dead records, which is slow but needs no new blocks.
-import type { Extent } from '../../extents/extent.js';
 import type { BackingRecord } from '../backing-store.js';
+import type { Extent } from '../extents/extent.js';
 import type { LockedFile } from '../locked-file.js';
 import type { SegmentTable } from './segment-table.js';
 import type { Segment } from './segment.js';

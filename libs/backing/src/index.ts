@@ -1,0 +1,12 @@
+export {
+  isInPlace,
+  type BackingMemento,
+  type BackingRecord,
+  type BackingStore,
+  type InPlaceStore,
+  type Placement,
+  type PlacementIndex,
+} from './backing-store.js';
+export { createBackingStore, type BackingOptions } from './create-store.js';
+export { BestFitAllocator } from './extents/best-fit.js';
+export { parseNodes as parseRedisNodes } from './redis/redis-options.js';

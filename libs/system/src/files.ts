@@ -1,0 +1,70 @@
+import { closeSync, existsSync, fsyncSync, openSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdir, open, rename, rm, truncate } from 'node:fs/promises';
+import { codeOf } from './errors.js';
+
+export interface OpenFile {
+  read(target: Uint8Array, offset: number, length: number, position: number): Promise<{ bytesRead: number }>;
+  appendFile(data: Uint8Array): Promise<void>;
+  stat(): Promise<{ size: number }>;
+  sync(): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** The file system, as our own state files use it. The simulation brings its own. What is made is for the owner alone. */
+export const systemFiles = {
+  existsSync: (path: string): boolean => existsSync(path),
+  renameSync: (from: string, to: string): void => renameSync(from, to),
+  createEmptySync: (path: string): void => writeFileSync(path, '', { mode: 0o600 }),
+  removeSync: (path: string): void => rmSync(path, { force: true }),
+  syncFolderSync(path: string): void {
+    const folder = openSync(path, 'r');
+    try {
+      fsyncSync(folder);
+    } finally {
+      closeSync(folder);
+    }
+  },
+  makeFolder: (path: string): Promise<unknown> => mkdir(path, { recursive: true, mode: 0o700 }),
+  open: (path: string, flags: 'r' | 'w'): Promise<OpenFile> => open(path, flags, 0o600),
+  rename: (from: string, to: string): Promise<void> => rename(from, to),
+  empty: (path: string): Promise<void> => truncate(path),
+  remove: (path: string): Promise<void> => rm(path, { force: true }),
+};
+
+export type Files = typeof systemFiles;
+
+/** Writes a draft and renames it, so that a crash leaves the old file or the new one. The caller syncs the folder. */
+export async function replaceFile(files: Files, path: string, write: (file: OpenFile) => Promise<void>): Promise<void> {
+  try {
+    const draft = await files.open(`${path}.draft`, 'w');
+    try {
+      await write(draft);
+      await draft.sync();
+    } finally {
+      await draft.close();
+    }
+    await files.rename(`${path}.draft`, path);
+  } catch (error) {
+    await removeDraft(files, path);
+    throw error;
+  }
+}
+
+/** Deletes what an unfinished `replaceFile` has left behind. */
+export async function removeDraft(files: Files, path: string): Promise<void> {
+  await files.remove(`${path}.draft`).catch(() => undefined);
+}
+
+/** Makes the names in a folder durable. */
+export async function syncFolder(path: string): Promise<void> {
+  let folder: OpenFile | undefined;
+  try {
+    folder = await open(path, 'r');
+    await folder.sync();
+  } catch (error) {
+    // Some systems cannot sync a folder at all, and a folder may be writable without being readable.
+    if (!['EINVAL', 'EPERM', 'EISDIR', 'EACCES'].includes(codeOf(error) ?? '')) throw error;
+  } finally {
+    await folder?.close();
+  }
+}
