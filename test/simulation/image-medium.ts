@@ -48,6 +48,10 @@ export class ImageMedium extends Medium implements InPlaceStore {
     return this.usedSlots().map((firstSlot) => ({ firstSlot, slotCount: 1 }));
   }
 
+  doubtfulRuns() {
+    return [...this.inDoubt].map((firstSlot) => ({ firstSlot, slotCount: 1 }));
+  }
+
   adopt(): void {}
 
   release(): void {}

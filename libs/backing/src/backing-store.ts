@@ -13,6 +13,11 @@ export interface Placement {
   readonly length: number;
 }
 
+export interface SlotRun {
+  readonly firstSlot: number;
+  readonly slotCount: number;
+}
+
 /** What a store may ask of the device that it serves. */
 export interface PlacementIndex {
   /** The length of the slot's record if the slot's page lies at `location`, and otherwise 0. */
@@ -69,11 +74,13 @@ export interface BackingStore {
 export interface InPlaceStore extends BackingStore {
   readonly inPlace: true;
   /** The runs of slots that held data when the store was opened. Every other slot was zeros. */
-  existingRuns(): Iterable<{ readonly firstSlot: number; readonly slotCount: number }>;
+  existingRuns(): Iterable<SlotRun>;
   /** Makes the slots read as zeros, and frees their room where the medium can. */
   erase(firstSlot: number, slotCount: number): Promise<void>;
   /** Makes all completed writes and erasures durable. */
   sync(): Promise<void>;
+  /** The slots that a failed sync may have lost. Until they are written or erased anew, `sync` and `probe` fail. */
+  doubtfulRuns(): Iterable<SlotRun>;
 }
 
 export function isInPlace(store: BackingStore): store is InPlaceStore {

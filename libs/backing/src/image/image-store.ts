@@ -5,7 +5,14 @@ import { existsSync, type Stats } from 'node:fs';
 import { PAGE_SIZE } from '#system';
 import { allFinished } from '../all-finished.js';
 import { BackingError } from '../backing-error.js';
-import type { BackingMemento, BackingRecord, InPlaceStore, Placement, PlacementIndex } from '../backing-store.js';
+import type {
+  BackingMemento,
+  BackingRecord,
+  InPlaceStore,
+  Placement,
+  PlacementIndex,
+  SlotRun,
+} from '../backing-store.js';
 import { checkRecords, checkSlots } from '../check-records.js';
 import type { Extent } from '../extents/extent.js';
 import { readGathered } from '../gathered-read.js';
@@ -59,7 +66,7 @@ export class ImageStore implements InPlaceStore {
     this.opened = { file, ledger: new SyncLedger(file) };
   }
 
-  *existingRuns(): Iterable<{ firstSlot: number; slotCount: number }> {
+  *existingRuns(): Iterable<SlotRun> {
     let endSlot = 0;
     for (const { start, length } of this.existing) {
       // Where blocks are smaller than pages, two extents may share a page.
@@ -67,6 +74,10 @@ export class ImageStore implements InPlaceStore {
       endSlot = Math.ceil((start + length) / PAGE_SIZE);
       if (endSlot > firstSlot) yield { firstSlot, slotCount: endSlot - firstSlot };
     }
+  }
+
+  doubtfulRuns(): Iterable<SlotRun> {
+    return this.opened?.ledger.doubtfulRuns() ?? [];
   }
 
   adopt(): void {

@@ -3,6 +3,7 @@
 // last good sync falls in doubt, and stays there until it is written or erased anew.
 import { sharedRuns } from '#system';
 import { BackingError } from '../backing-error.js';
+import type { SlotRun } from '../backing-store.js';
 import { ExtentSet } from '../extents/extent-set.js';
 import type { LockedFile } from '../locked-file.js';
 
@@ -38,6 +39,10 @@ export class SyncLedger {
       // A failure leaves its slots in doubt, which the next sync or probe reports.
       this.sync().catch(() => undefined);
     }
+  }
+
+  *doubtfulRuns(): Iterable<SlotRun> {
+    for (const { start, length } of this.doubtful?.from(0) ?? []) yield { firstSlot: start, slotCount: length };
   }
 
   checkSlot(slot: number): void {

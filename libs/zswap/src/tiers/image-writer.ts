@@ -3,7 +3,6 @@
 //   dirty      the page is in RAM, and the image has something else
 //   erased     the slot is zeros, and the image has something else
 //   rescued    a failed write may have damaged the only copy, so the page is held aside; the slot is dirty too
-//   unsynced   the image was changed since the last good sync
 //   suspect    a sync or a write failed, and RAM lacks the page; only its checksum can tell whether the image has it
 //
 // Whatever changes the image holds the mutex, so two writes to one place never overtake each other. A slot stops being
@@ -28,10 +27,6 @@ export class ImageWriter {
   /** One folio at most, since no other is spilled until these are written. */
   readonly rescued = new Map<number, Uint8Array>();
 
-  private readonly unsynced: SlotSet;
-  /** A good sync tells that no sync has lost anything in this run, but nothing of torn writes or earlier runs. */
-  private hasLastingSuspects = false;
-  private changeCount = 0;
   private isRewriteDue = false;
   /** One pass over the stale slots at a time. */
   private readonly passes = new Mutex();
@@ -46,8 +41,8 @@ export class ImageWriter {
     private readonly mutex: Mutex,
     nodes: RecordTable,
   ) {
-    const sets = Array.from({ length: 4 }, () => new SlotSet(nodes, slots.slotCount));
-    [this.dirty, this.erased, this.suspect, this.unsynced] = sets;
+    const sets = Array.from({ length: 3 }, () => new SlotSet(nodes, slots.slotCount));
+    [this.dirty, this.erased, this.suspect] = sets;
   }
 
   markStale(slot: number): void {
@@ -59,8 +54,8 @@ export class ImageWriter {
 
   /** The image may have anything in this slot, until that is written again. */
   markDamaged(slot: number): void {
-    this.doubt(slot);
-    this.hasLastingSuspects ||= this.suspect.has(slot);
+    if (this.isOnlyInImage(slot) && !this.rescued.has(slot)) this.suspect.add(slot);
+    else this.markStale(slot);
   }
 
   isOnlyInImage(slot: number): boolean {
@@ -85,11 +80,14 @@ export class ImageWriter {
     });
   }
 
-  /** After a failed sync, the system may have dropped any change since the last good one. RAM can make up for some. */
+  /** Learns from the store which slots a failed sync may have lost. Those that RAM still has are written again. */
   distrust(): void {
-    for (const slot of this.unsynced) this.doubt(slot);
-    this.isRewriteDue ||= this.unsynced.size > 0;
-    this.unsynced.clear();
+    for (const { firstSlot, slotCount } of this.tier.store.doubtfulRuns()) {
+      for (let slot = firstSlot; slot < firstSlot + slotCount; slot++) {
+        this.markDamaged(slot);
+        this.isRewriteDue ||= this.dirty.has(slot);
+      }
+    }
   }
 
   async writeRescued(): Promise<void> {
@@ -116,26 +114,12 @@ export class ImageWriter {
 
   /** Runs a change of these slots in the image. If it fails, they count as damaged. */
   async change(slots: readonly number[], apply: () => Promise<unknown>): Promise<void> {
-    // Before and after, since a sync that ends in between may or may not be about this change.
-    this.noteUnsynced(slots);
     try {
       await this.tier.health.call(apply);
     } catch (error) {
       for (const slot of slots) this.markDamaged(slot);
       throw error;
-    } finally {
-      this.noteUnsynced(slots);
     }
-  }
-
-  private doubt(slot: number): void {
-    if (this.isOnlyInImage(slot) && !this.rescued.has(slot)) this.suspect.add(slot);
-    else this.markStale(slot);
-  }
-
-  private noteUnsynced(slots: readonly number[]): void {
-    for (const slot of slots) this.unsynced.add(slot);
-    this.changeCount++;
   }
 
   private async writeAndSync(): Promise<void> {
@@ -148,17 +132,12 @@ export class ImageWriter {
   }
 
   private async sync(): Promise<void> {
-    const { changeCount } = this;
     try {
       await this.tier.health.call(() => this.tier.store.sync());
     } catch (error) {
       this.distrust();
       throw error;
     }
-    if (changeCount !== this.changeCount) return;
-    this.unsynced.clear();
-    this.hasLastingSuspects &&= this.suspect.size > 0;
-    if (!this.hasLastingSuspects) this.suspect.clear();
   }
 
   /** One pass in slot order over the members of these sets, a batch at a time. */

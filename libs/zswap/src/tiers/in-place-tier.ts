@@ -29,7 +29,6 @@ export class InPlaceTier extends Tier<InPlaceStore> {
   readonly writer: ImageWriter;
 
   private readonly setNodes = new RecordTable(INDEX_NODE_BYTES);
-  private isProbeFailing = false;
 
   /** @param homeCgroup who pays for pages that were in the image already */
   constructor(
@@ -97,11 +96,9 @@ export class InPlaceTier extends Tier<InPlaceStore> {
     await this.writer.catchUp(() => !this.isRunning);
     try {
       await super.maintain();
-      this.isProbeFailing = false;
     } catch (error) {
-      // A store also syncs by itself, and only a probe tells how that went. Writing everything again once is enough.
-      if (!this.isProbeFailing && this.isRunning) this.writer.distrust();
-      this.isProbeFailing = true;
+      // A store also syncs by itself, and only a probe tells how that went.
+      if (this.isRunning) this.writer.distrust();
       throw error;
     }
   }
