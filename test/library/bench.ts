@@ -6,7 +6,7 @@ import { createBackingStore } from '#backing';
 import { zsmalloc } from '#drivers';
 import { systemClock, systemFiles } from '#system';
 import { PAGE_SIZE, Zswap, type Device, type DeviceOptions, type ZswapOptions } from '#zswap';
-import { WorkerLanes } from '#zswap/recompression/worker-lanes';
+import { WorkerLanes } from '#zswap/codecs/worker-lanes';
 
 export const KIB = 1024;
 export const MIB = 1024 * KIB;

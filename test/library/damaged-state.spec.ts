@@ -3,7 +3,7 @@ import { crc32 } from '@node-rs/crc32';
 import { beforeEach, describe, expect, it, jest } from '@jest/globals';
 import { SeededRandom } from '#system';
 import type { Zswap, ZswapError } from '#zswap';
-import { BlockReader } from '#zswap/snapshots/block-reader';
+import { BlockReader } from '#zswap/saved-state/block-reader';
 import { addDevice, Bench, expectFailure, MIB, zeros } from './bench.js';
 
 const bench = new Bench();

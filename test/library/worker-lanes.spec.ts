@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { expect, it } from '@jest/globals';
-import { WorkerLanes } from '#zswap/recompression/worker-lanes';
+import { WorkerLanes } from '#zswap/codecs/worker-lanes';
 
 /** Threads are numbered in the order of their start. */
 async function nextThreadId(): Promise<number> {

@@ -1,8 +1,8 @@
 // Counts everything in the cache again, starting from the slots, and compares that with the cache's own books.
 import { PAGE_SIZE } from '#system';
-import { PageTally, type Account } from '../../libs/zswap/src/cgroups/accounts.js';
-import type { Core } from '../../libs/zswap/src/core.js';
-import { Flag, Kind, Word } from '../../libs/zswap/src/entries/entry-table.js';
+import { PageTally, type Account } from '../../libs/zswap/src/pages/accounts.js';
+import type { Core } from '../../libs/zswap/src/api/core.js';
+import { Flag, Kind, Word } from '../../libs/zswap/src/pages/entry-table.js';
 import type { Client } from './client.js';
 import type { Machine } from './machine.js';
 import { PackedMedium } from './packed-medium.js';

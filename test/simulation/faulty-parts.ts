@@ -1,7 +1,7 @@
 import { PAGE_SIZE } from '#system';
 import type { AnyDriver, ZpoolDriver } from '#zpool';
-import { GroupEncoder, JOB_BYTES } from '../../libs/zswap/src/recompression/encoding-job.js';
-import type { Lane, LaneSource } from '../../libs/zswap/src/recompression/worker-lanes.js';
+import { GroupEncoder, JOB_BYTES } from '../../libs/zswap/src/codecs/group-encoder.js';
+import type { Lane, LaneSource } from '../../libs/zswap/src/codecs/worker-lanes.js';
 import { injected, type World } from './world.js';
 
 const encoder = new GroupEncoder();

@@ -3,7 +3,7 @@ import { builtInDrivers, fixed } from '#drivers';
 import { PAGE_SIZE, type Files } from '#system';
 import type { AnyDriver } from '#zpool';
 import { Zswap, type DeviceOptions, type PoolSettings, type ZswapError } from '#zswap';
-import { Kind } from '../../libs/zswap/src/entries/entry-table.js';
+import { Kind } from '../../libs/zswap/src/pages/entry-table.js';
 import { Client } from './client.js';
 import { faultyDriver, simulatedLanes } from './faulty-parts.js';
 import { ImageMedium } from './image-medium.js';

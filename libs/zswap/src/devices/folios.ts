@@ -1,13 +1,13 @@
 import { Pacer, PAGE_SIZE, type Eventually } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
-import type { Core } from '../core.js';
-import { Kind } from '../entries/entry-table.js';
+import type { Core } from '../api/core.js';
+import { Kind } from '../pages/entry-table.js';
 import { LIMITS } from '../limits.js';
 import { copyOf, pageOf } from '../pages/folio.js';
 import { isAllZero } from '../pages/same-filled.js';
 import { TOO_LARGE } from '../pools/pool.js';
 import type { Refusal, StoreResult } from '../refusal.js';
-import type { Tier } from '../tiers/tier.js';
+import type { Tier } from './backing-link.js';
 import type { Slots } from './slots.js';
 
 /** Store, load and invalidate. The caller has checked the range, and keeps other requests off it until these end. */

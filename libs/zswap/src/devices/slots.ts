@@ -1,12 +1,12 @@
 import { BestFitAllocator } from '#backing';
 import { Pacer } from '#system';
-import type { Core } from '../core.js';
-import { Kind } from '../entries/entry-table.js';
-import { SlotIndex } from '../entries/slot-index.js';
-import type { StateFile } from '../snapshots/state-file.js';
-import type { Tier } from '../tiers/tier.js';
-import { WritebackBudget } from '../tiers/writeback-budget.js';
-import { DeviceUsage } from './usage.js';
+import type { Core } from '../api/core.js';
+import { Kind } from '../pages/entry-table.js';
+import { SlotIndex } from './slot-index.js';
+import type { StateFile } from '../saved-state/state-file.js';
+import type { Tier } from './backing-link.js';
+import { WritebackBudget } from './writeback-budget.js';
+import { DeviceUsage } from '../pages/device-usage.js';
 
 /** Which page each slot of a device holds. Every change goes through `put` or `clear`. */
 export class Slots {

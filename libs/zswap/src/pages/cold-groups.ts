@@ -8,7 +8,7 @@
 //
 // The whole length is charged to the group's account, which is always that of one of its live pages.
 import { PAGE_SIZE, RecordTable } from '#system';
-import type { Account, Accounts } from '../cgroups/accounts.js';
+import type { Account, Accounts } from './accounts.js';
 import { Encoding } from '../codecs/codec.js';
 import { restorePointers } from '../codecs/pointer-filter.js';
 import type { Counters } from '../counters.js';

@@ -1,8 +1,8 @@
 import { crc32 } from '@node-rs/crc32';
 import { PAGE_SIZE } from '#system';
-import type { Account, Accounts } from '../cgroups/accounts.js';
+import type { Account, Accounts } from './accounts.js';
 import { Encoding } from '../codecs/codec.js';
-import { Flag, formOf, Kind, Word, type EntryTable } from '../entries/entry-table.js';
+import { Flag, formOf, Kind, Word, type EntryTable } from './entry-table.js';
 import type { PoolSet } from '../pools/pool-set.js';
 import type { ColdGroups } from './cold-groups.js';
 import { fillChecksum, fillPage } from './same-filled.js';

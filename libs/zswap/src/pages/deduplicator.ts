@@ -1,7 +1,7 @@
 import { PAGE_SIZE } from '#system';
-import type { Account, Accounts } from '../cgroups/accounts.js';
+import type { Account, Accounts } from './accounts.js';
 import type { Counters } from '../counters.js';
-import { formOf, Kind, Word, type EntryTable } from '../entries/entry-table.js';
+import { formOf, Kind, Word, type EntryTable } from './entry-table.js';
 import type { Contents } from './contents.js';
 import { DedupIndex } from './dedup-index.js';
 

@@ -1,9 +1,9 @@
 import { PAGE_SIZE } from '#system';
-import type { Account } from '../cgroups/accounts.js';
+import type { Account } from './accounts.js';
 import { Encoding } from '../codecs/codec.js';
 import { compress, decode } from '../codecs/codecs.js';
-import type { Core } from '../core.js';
-import { Flag, formOf, Kind, Word } from '../entries/entry-table.js';
+import type { Core } from '../api/core.js';
+import { Flag, formOf, Kind, Word } from './entry-table.js';
 import { unlessFaulty, ZswapError } from '../errors.js';
 import { checksumOf } from './contents.js';
 import { copyOf } from './folio.js';

@@ -1,0 +1,151 @@
+import { PAGE_SIZE } from '#system';
+import type { PageTally } from '../pages/accounts.js';
+import type { Core } from './core.js';
+import { Flag, Kind } from '../pages/entry-table.js';
+import { InPlaceTier } from '../devices/image-link.js';
+import type { Slots } from '../devices/slots.js';
+
+/** Pages by where they are. Each page is in exactly one tier. */
+export interface Tiers {
+  readonly sameFilled: number;
+  readonly hot: number;
+  readonly cold: number;
+  /** Pages that have a twin, and share its object. */
+  readonly shared: number;
+  readonly backing: number;
+}
+
+export interface DeviceStats {
+  /** Pages held in RAM. */
+  readonly storedPages: number;
+  /** Pages whose only copy is in the backing store. */
+  readonly backingPages: number;
+  readonly compressedBytes: number;
+  /** The device's share of the pool's memory. */
+  readonly poolBytes: number;
+  /** The room that the backing store takes on its medium. */
+  readonly backingBytes: number;
+  /** Pages that an image does not have yet. */
+  readonly dirtyPages: number;
+  /** Requests that wait for the backing store. */
+  readonly waitingRequests: number;
+  readonly backingErrors: number;
+  /** `null` without a budget. */
+  readonly writebackBudgetLeftBytes: number | null;
+  readonly tiers: Tiers;
+  /** zram's three reports, with Linux's names and meanings. */
+  readonly mm_stat: Readonly<Record<MmStatColumn, number>>;
+  readonly bd_stat: Readonly<Record<'bd_count' | 'bd_reads' | 'bd_writes', number>>;
+  readonly io_stat: Readonly<Record<'failed_reads' | 'failed_writes' | 'notify_free', number>>;
+}
+
+type MmStatColumn =
+  | 'orig_data_size'
+  | 'compr_data_size'
+  | 'mem_used_total'
+  | 'mem_limit'
+  | 'mem_used_max'
+  | 'same_pages'
+  | 'pages_compacted'
+  | 'huge_pages'
+  | 'huge_pages_since';
+
+export interface BlockState {
+  readonly index: number;
+  /** Since the last store or load. */
+  readonly ageSeconds: number;
+  /** zram's `swhirn`: same-filled, written back, huge, idle, recompressed, incompressible; a dot for each that is not. */
+  readonly flags: string;
+}
+
+export interface BlockStatePage {
+  readonly slots: BlockState[];
+  /** Where the next page of the report starts; `null` at the end. */
+  readonly next: number | null;
+}
+
+export interface DeviceMap {
+  readonly slotsPerCell: number;
+  /** A letter for the first page in each cell: `s`ame-filled, `h`ot, `c`old, `d`uplicate, `b`acking, or `.` for none. */
+  readonly cells: string;
+}
+
+export function tiersOf(tally: PageTally, inheritedPages: number): Tiers {
+  const { sameFilled, hot, cold, shared, backed } = tally;
+  return { sameFilled, hot, cold, shared, backing: backed + inheritedPages };
+}
+
+export function deviceStats(core: Core, slots: Slots, waitingRequests: number): DeviceStats {
+  const { usage, tier, budget } = slots;
+  const tally = core.accounts.tallyOf(slots);
+  const tiers = tiersOf(tally, tier?.inherited?.size ?? 0);
+  const { compressedBytes, memoryBytes } = usage;
+  usage.notePeak();
+  return {
+    storedPages: tally.inRam,
+    backingPages: tiers.backing,
+    compressedBytes,
+    poolBytes: memoryBytes,
+    backingBytes: tier?.store.usedBytes ?? 0,
+    dirtyPages: tier instanceof InPlaceTier ? tier.writer.dirty.size + tier.writer.erased.size : 0,
+    waitingRequests,
+    backingErrors: tier?.health.errorCount ?? 0,
+    writebackBudgetLeftBytes: budget.limitPages < Infinity ? budget.remainingPages * PAGE_SIZE : null,
+    tiers,
+    mm_stat: {
+      orig_data_size: (tally.inRam + tiers.backing) * PAGE_SIZE,
+      compr_data_size: compressedBytes,
+      mem_used_total: memoryBytes,
+      mem_limit: usage.limitBytes < Infinity ? usage.limitBytes : 0,
+      mem_used_max: usage.peakBytes,
+      same_pages: tally.sameFilled,
+      pages_compacted: core.counters.pagesCompacted,
+      huge_pages: tally.huge,
+      huge_pages_since: usage.hugePagesSince,
+    },
+    bd_stat: { bd_count: tiers.backing, bd_reads: tier?.pagesRead ?? 0, bd_writes: tier?.pagesWritten ?? 0 },
+    io_stat: { failed_reads: usage.failedReads, failed_writes: usage.failedWrites, notify_free: usage.freedPages },
+  };
+}
+
+export async function blockState(core: Core, slots: Slots, from: number, limit: number): Promise<BlockStatePage> {
+  const tick = core.entries.nowTick();
+  const found: BlockState[] = [];
+  const end = await slots.scan(from, Infinity, (entry, index) => {
+    const ageSeconds = Math.max(0, core.entries.ageSeconds(entry, tick));
+    return found.push({ index, ageSeconds, flags: flagsOf(core, entry) }) === limit;
+  });
+  const next = slots.index.next(end);
+  return { slots: found, next: next < Infinity ? next : null };
+}
+
+function flagsOf({ entries, contents }: Core, entry: number): string {
+  const content = entries.contentOf(entry);
+  const flags = [
+    entries.kind(entry) === Kind.sameFilled,
+    entries.kind(entry) === Kind.backed,
+    contents.isHuge(content),
+    entries.has(entry, Flag.idle),
+    entries.priority(content) > 0,
+    entries.has(content, Flag.hopeless),
+  ];
+  return flags.map((isSet, position) => (isSet ? 'swhirn'[position] : '.')).join('');
+}
+
+export function deviceMap({ entries }: Core, slots: Slots, maxCells: number): DeviceMap {
+  const slotsPerCell = Math.ceil(slots.slotCount / maxCells);
+  const letterAt = (slot: number): string => {
+    const entry = slots.index.get(slot);
+    if (entry === 0 || entries.kind(entry) === Kind.backed) return 'b';
+    if (entries.kind(entry) === Kind.sameFilled) return 's';
+    if (entries.kind(entry) === Kind.alias) return 'd';
+    return entries.priority(entry) > 0 ? 'c' : 'h';
+  };
+  const cells = new Array<string>(Math.ceil(slots.slotCount / slotsPerCell)).fill('.');
+  for (let slot = slots.nextUsed(0); slot < Infinity;) {
+    const cell = Math.floor(slot / slotsPerCell);
+    cells[cell] = letterAt(slot);
+    slot = slots.nextUsed((cell + 1) * slotsPerCell);
+  }
+  return { slotsPerCell, cells: cells.join('') };
+}

@@ -1,0 +1,298 @@
+import { isUint8Array } from 'node:util/types';
+import { isInPlace, type BackingStore } from '#backing';
+import { andThen, PAGE_SIZE, type Eventually } from '#system';
+import { writeBackChosen, type WritebackResult } from '../policy/writeback-scan.js';
+import type { Cgroup } from '../cgroups/cgroup.js';
+import { checkChoice, checkWhole } from '../checks.js';
+import type { Core } from './core.js';
+import { ZswapError } from '../errors.js';
+import { LIMITS } from '../limits.js';
+import type { RecompressOptions, Recompressor } from '../policy/recompressor.js';
+import type { RecompressionResult } from '../policy/regrouper.js';
+import type { Refusal, StoreResult } from '../refusal.js';
+import { StateFile } from '../saved-state/state-file.js';
+import { InPlaceTier } from '../devices/image-link.js';
+import { PackedTier } from '../devices/packed-link.js';
+import { slotCountOf } from './byte-ranges.js';
+import type { DeviceOptions, DeviceSettings } from './device-options.js';
+import {
+  blockState,
+  deviceMap,
+  deviceStats,
+  type BlockStatePage,
+  type DeviceMap,
+  type DeviceStats,
+} from './device-reports.js';
+import { isOfType, markIdle, PAGE_TYPES, type PageType } from '../pages/page-types.js';
+import { Lifecycle } from '../saved-state/lifecycle.js';
+import { Requests } from './requests.js';
+import { Slots } from '../devices/slots.js';
+
+/** How far `extentAt` follows a run of pages in one call. */
+const MAX_EXTENT_SLOTS = 1024;
+
+/** `{}` means every page. */
+export interface WritebackOptions {
+  readonly type?: PageType;
+  readonly firstSlot?: number;
+  readonly slotCount?: number;
+}
+
+/**
+ * A range of 4 KiB slots. A request is answered at once when RAM is enough, and with a promise when it needs the
+ * backing store; `await` takes both. Requests on the same slots take effect in the order of the calls. Data to be
+ * stored may be reused as soon as the call returns.
+ */
+export class Device {
+  readonly name: string;
+  readonly sizeBytes: number;
+
+  /** @internal */
+  readonly slots: Slots;
+  private readonly requests: Requests;
+  private readonly lifecycle: Lifecycle;
+  private home: Cgroup;
+  private isOpen = false;
+  private isLost = false;
+
+  /** @internal */
+  constructor(
+    private readonly core: Core,
+    private readonly recompressor: Recompressor,
+    options: DeviceOptions,
+    store: BackingStore | undefined,
+  ) {
+    this.name = options.name;
+    this.sizeBytes = options.sizeBytes;
+    this.home = core.cgroups.root;
+    const slots = (this.slots = new Slots(core, this.name, this.sizeBytes / PAGE_SIZE));
+    if (options.stateFile !== undefined) slots.stateFile = new StateFile(options.stateFile, core.files, core.logFault);
+    if (store && isInPlace(store)) {
+      slots.tier = new InPlaceTier(core, slots, store, (options.backing as { path: string }).path, () => this.home);
+    } else if (store) slots.tier = new PackedTier(core, slots, store);
+    this.requests = new Requests(core, slots);
+    this.lifecycle = new Lifecycle(core, slots);
+    this.configure(options);
+  }
+
+  /** The path of the cgroup that pays for pages which name none. */
+  get cgroup(): string {
+    return this.home.heir.path;
+  }
+
+  /** Whether a crash has lost the device's pages. It then refuses every request until it is reset. */
+  get hasLostPages(): boolean {
+    return this.isLost;
+  }
+
+  /** What is wrong with the device or its backing store, if anything is. */
+  get problem(): string | undefined {
+    if (!this.hasLostPages) return this.slots.tier?.health.problem;
+    return `Device ${this.name} lost its pages in a crash, and refuses clients until it is reset`;
+  }
+
+  /** Stores a folio of 1 to 512 pages, whole or not at all. Check the result: a refusal is not thrown. */
+  store(firstSlot: number, folio: Uint8Array, cgroup?: string): Eventually<StoreResult> {
+    this.checkSlots(firstSlot, pageCountOf(folio));
+    return this.requests.write(firstSlot * PAGE_SIZE, folio, this.payer(cgroup));
+  }
+
+  /** @internal Like `store`, but other requests go on meanwhile. The folio must stay as it is until the call ends. */
+  async storeInTurns(firstSlot: number, folio: Uint8Array, cgroup?: string): Promise<StoreResult> {
+    this.checkSlots(firstSlot, pageCountOf(folio));
+    return this.requests.storeInTurns(firstSlot, folio, this.payer(cgroup));
+  }
+
+  /** Stores a folio in the smallest run of free slots that it fits, and resolves to the first of them. */
+  async storeAnywhere(folio: Uint8Array, cgroup?: string): Promise<number | Refusal> {
+    pageCountOf(folio);
+    this.checkOpen();
+    return this.requests.place(folio, this.payer(cgroup), () => this.checkOpen());
+  }
+
+  /** Fills `target` with 1 to 512 pages; empty slots are zeros. With `exclusive`, the slots are freed too. */
+  load(firstSlot: number, target: Uint8Array, options?: { readonly exclusive?: boolean }): Eventually<void> {
+    this.checkSlots(firstSlot, pageCountOf(target));
+    return options?.exclusive
+      ? this.requests.take(firstSlot, target)
+      : this.requests.read(firstSlot * PAGE_SIZE, target);
+  }
+
+  invalidate(firstSlot: number, slotCount = 1): Eventually<void> {
+    this.checkSlots(firstSlot, checkWhole('count', slotCount, 1));
+    return andThen(this.requests.zero(firstSlot * PAGE_SIZE, slotCount * PAGE_SIZE, this.home), () => undefined);
+  }
+
+  /** Like `store`, for bytes at any offset that touch at most 512 slots. */
+  write(offset: number, data: Uint8Array): Eventually<StoreResult> {
+    this.checkBytes(offset, lengthOf(data));
+    if (slotCountOf(offset, data.length) <= LIMITS.folioPages) return this.requests.write(offset, data, this.home);
+    throw new ZswapError('invalid_argument', `A write touches at most ${LIMITS.folioPages} pages`);
+  }
+
+  /** Like `load`, for bytes at any offset. */
+  read(offset: number, target: Uint8Array): Eventually<void> {
+    this.checkBytes(offset, lengthOf(target));
+    return this.requests.read(offset, target);
+  }
+
+  /** Makes any range of bytes read as zeros. Only part of a page can be refused, when the rest finds no room. */
+  zero(offset: number, length: number): Eventually<StoreResult> {
+    this.checkBytes(offset, length);
+    return this.requests.zero(offset, length, this.home);
+  }
+
+  /** Makes every completed request durable in an image. With other backing stores it does nothing. */
+  flush(): Eventually<void> {
+    this.checkOpen();
+    return this.slots.tier?.flush();
+  }
+
+  /** How many bytes from `offset` on are empty slots, or else used ones. The next extent may be of the same kind. */
+  extentAt(offset: number, maxLength: number): { readonly length: number; readonly hole: boolean } {
+    this.checkBytes(offset, maxLength);
+    const firstSlot = Math.floor(offset / PAGE_SIZE);
+    let endSlot = this.slots.nextUsed(firstSlot);
+    const hole = endSlot > firstSlot;
+    const lastSlot = firstSlot + Math.min(MAX_EXTENT_SLOTS, slotCountOf(offset, maxLength));
+    while (!hole && endSlot < lastSlot && this.slots.holdsPage(endSlot)) endSlot++;
+    return { length: Math.min(maxLength, endSlot * PAGE_SIZE - offset), hole };
+  }
+
+  /** Marks the pages that were not used for `ageSeconds`, and unmarks the others. Resolves to how many are marked. */
+  async markIdle(ageSeconds = 0): Promise<number> {
+    this.checkOpen();
+    if (!(ageSeconds >= 0)) throw new ZswapError('invalid_argument', `An age cannot be ${ageSeconds} seconds`);
+    return markIdle(this.core, this.slots, ageSeconds);
+  }
+
+  async writeback({ type, firstSlot = 0, slotCount }: WritebackOptions = {}): Promise<WritebackResult> {
+    const { core, slots } = this;
+    if (type !== undefined) checkChoice('type', type, PAGE_TYPES);
+    this.checkSlots(firstSlot, checkWhole('count', slotCount ?? 1, 1));
+    if (!slots.tier) throw new ZswapError('no_backing_store', `Device ${this.name} has no backing store to write to`);
+    const range = { firstSlot, endSlot: firstSlot + (slotCount ?? Infinity) };
+    return writeBackChosen(core.clock, slots, slots.tier, range, (entry) => isOfType(core, entry, type));
+  }
+
+  async recompress(options: RecompressOptions = {}): Promise<RecompressionResult> {
+    this.checkOpen();
+    return this.recompressor.recompress(this.slots, options);
+  }
+
+  /** Drops every page, in an image too, and opens a device that had lost its pages. */
+  async reset(): Promise<void> {
+    this.checkNotClosed();
+    await this.requests.alone(async (folios) => {
+      await folios.invalidate(0, this.slots.slotCount);
+      await this.slots.tier?.flush();
+      await this.lifecycle.save();
+      this.slots.usage.reset();
+      this.isLost = false;
+    });
+  }
+
+  /** Checks all the settings before it applies any. A lower memory limit is reached by writeback in the background. */
+  configure(settings: DeviceSettings): void {
+    const { cgroup, memLimitBytes, writebackBudgetBytes, writebackBudgetDaily, idleWritebackSeconds } = settings;
+    const { usage, budget } = this.slots;
+    for (const [name, value] of Object.entries({ memLimitBytes, writebackBudgetBytes, idleWritebackSeconds })) {
+      if (value !== undefined) checkWhole(name, value, 0, Infinity);
+    }
+    if (cgroup !== undefined) this.home = this.core.cgroups.ensure(cgroup);
+    // As in zram, a memory limit of 0 is none.
+    if (memLimitBytes !== undefined) usage.limitBytes = memLimitBytes || Infinity;
+    if (writebackBudgetBytes !== undefined) budget.refill(Math.floor(writebackBudgetBytes / PAGE_SIZE));
+    budget.refillsDaily = writebackBudgetDaily ?? budget.refillsDaily;
+    this.slots.idleWritebackSeconds = idleWritebackSeconds ?? this.slots.idleWritebackSeconds;
+    this.core.onPressure();
+  }
+
+  resetPeak(): void {
+    this.slots.usage.peakBytes = this.slots.usage.memoryBytes;
+  }
+
+  stats(): DeviceStats {
+    return deviceStats(this.core, this.slots, this.requests.waitingCount);
+  }
+
+  /** Up to `limit` used slots from `from` on. Pages of an image that were never touched are not listed. */
+  async blockState(from = 0, limit = 1000): Promise<BlockStatePage> {
+    return blockState(this.core, this.slots, checkWhole('from', from, 0), checkWhole('limit', limit, 1, 10_000));
+  }
+
+  /** A coarse picture of where the pages are. */
+  map(maxCells = 1024): DeviceMap {
+    return deviceMap(this.core, this.slots, checkWhole('cells', maxCells, 1, 4096));
+  }
+
+  /** @internal */
+  async open(afterCrash: 'refuse' | 'reset'): Promise<void> {
+    this.isLost = !(await this.lifecycle.open(afterCrash));
+    this.slots.tier?.start();
+    this.isOpen = true;
+  }
+
+  /** @internal Takes no more requests, and resolves when those under way and its writeback have ended. */
+  async drain(): Promise<void> {
+    this.isOpen = false;
+    await this.requests.alone(async () => this.slots.tier?.stop());
+  }
+
+  /** @internal To be called after `drain`. */
+  close(): Promise<void> {
+    return this.lifecycle.close(!this.isLost);
+  }
+
+  /** @internal If an image cannot be flushed, this throws and the device stays. */
+  async destroy(): Promise<void> {
+    this.checkNotClosed();
+    this.isOpen = false;
+    await this.requests.alone(async () => {
+      await this.slots.tier?.flush()?.catch((error: unknown) => {
+        this.isOpen = true;
+        throw error;
+      });
+      this.core.devices.delete(this.slots);
+      await this.lifecycle.destroy();
+    });
+  }
+
+  private payer(cgroup: string | undefined): Cgroup {
+    return cgroup === undefined ? this.home : this.core.cgroups.get(cgroup);
+  }
+
+  private checkNotClosed(): void {
+    if (!this.isOpen) throw new ZswapError('closed', `Device ${this.name} is closed`);
+  }
+
+  private checkOpen(): void {
+    this.checkNotClosed();
+    if (this.isLost) throw new ZswapError('pages_lost', this.problem as string);
+  }
+
+  private checkSlots(firstSlot: number, slotCount: number): void {
+    this.checkOpen();
+    if (checkWhole('index', firstSlot, 0) + slotCount <= this.slots.slotCount) return;
+    const last = `the last page of ${this.name} is ${this.slots.slotCount - 1}`;
+    throw new ZswapError('out_of_range', `Page ${firstSlot + slotCount - 1} lies past the end: ${last}`);
+  }
+
+  private checkBytes(offset: number, length: number): void {
+    this.checkOpen();
+    if (checkWhole('offset', offset, 0) + checkWhole('length', length, 1) <= this.sizeBytes) return;
+    throw new ZswapError('out_of_range', `Byte ${offset + length - 1} lies past the ${this.sizeBytes} of ${this.name}`);
+  }
+}
+
+function lengthOf(bytes: Uint8Array): number {
+  if (isUint8Array(bytes)) return bytes.length;
+  throw new ZswapError('invalid_argument', 'Data must be a Buffer or a Uint8Array');
+}
+
+function pageCountOf(folio: Uint8Array): number {
+  const pageCount = lengthOf(folio) / PAGE_SIZE;
+  if (Number.isInteger(pageCount) && pageCount >= 1 && pageCount <= LIMITS.folioPages) return pageCount;
+  const rule = `A folio is 1 to ${LIMITS.folioPages} whole pages of ${PAGE_SIZE} bytes`;
+  throw new ZswapError('invalid_argument', `${rule}, and this is ${folio.length} bytes`);
+}

@@ -1,0 +1,35 @@
+import type { AnyDriver } from '#zpool';
+import type { CodecName } from '../codecs/codec.js';
+import { resolveCodec } from '../codecs/codecs.js';
+import type { Log } from '../log.js';
+import type { DedupMode } from '../pages/deduplicator.js';
+import type { RecompressionOptions } from '../policy/recompression-settings.js';
+import type { PoolRecipe } from '../pools/pool.js';
+
+/** All of these can be changed while pages are stored. What is left out stays as it is. */
+export interface PoolSettings {
+  readonly driver?: AnyDriver;
+  /** A new driver starts with none. */
+  readonly driverOptions?: Readonly<Record<string, unknown>>;
+  /** Default: lz4. */
+  readonly compressor?: CodecName;
+  /** A new compressor starts at its own default. */
+  readonly level?: number;
+  /** Default: a fifth of the memory that this process may use. */
+  readonly maxBytes?: number;
+  /** A pool that has reached its limit takes pages again when it has shrunk to this part of it. Default: 90. */
+  readonly acceptThresholdPercent?: number;
+  /** Default: off. */
+  readonly dedup?: DedupMode;
+  readonly recompression?: RecompressionOptions;
+}
+
+export function resolveRecipe(settings: PoolSettings, previous: PoolRecipe, log: Log): PoolRecipe {
+  const { driver = previous.driver, compressor: algo = previous.codec.algo } = settings;
+  const level = settings.level ?? (algo === previous.codec.algo ? previous.codec.level : undefined);
+  return {
+    driver,
+    driverOptions: { ...(settings.driverOptions ?? (driver === previous.driver ? previous.driverOptions : {})) },
+    codec: resolveCodec({ algo, level }, 'hot', log),
+  };
+}

@@ -1,0 +1,71 @@
+import { PAGE_SIZE } from '#system';
+import { Encoding } from './codec.js';
+import { compress, decode, type Codec } from './codecs.js';
+import { FILTERS, NO_FILTER, restorePointers, subtractPointers } from './pointer-filter.js';
+import { MAX_GROUP_PAGES } from '../pages/cold-groups.js';
+
+export const JOB_BYTES = MAX_GROUP_PAGES * PAGE_SIZE;
+
+/** With fewer pointers a page than this, the filter is not worth a trial. */
+const MIN_POINTERS_PER_PAGE = 8;
+
+/** What came of a job. `length` is 0 if no codec made the pages smaller. */
+export interface Encoded {
+  readonly length: number;
+  readonly encoding: number;
+  readonly filter: number;
+  readonly cpuMs: number;
+}
+
+/** Compresses pages together as small as the codecs can. It touches nothing of the cache, and runs on any thread. */
+export class GroupEncoder {
+  private readonly filtered = new Int32Array(JOB_BYTES / 4);
+  private readonly trial = new Uint8Array(JOB_BYTES);
+  private readonly decoded = new Int32Array(JOB_BYTES / 4);
+
+  encode(pages: Uint8Array, codecs: readonly Codec[], output: Uint8Array): Omit<Encoded, 'cpuMs'> {
+    const filter = pages.length > PAGE_SIZE ? this.bestFilter(pages, codecs[0]) : NO_FILTER;
+    const input = filter === NO_FILTER ? pages : this.apply(filter, pages).bytes;
+    let best = { length: 0, encoding: 0, filter };
+    for (const codec of codecs) {
+      const length = compress(codec, input, this.trial);
+      if (length === 0 || length >= (best.length || pages.length)) continue;
+      best = { length, encoding: Encoding[codec.algo], filter };
+      if (!this.decodesTo(pages, best)) throw new Error(`${codec.algo} did not give back the pages that it was given`);
+      output.set(this.trial.subarray(0, length));
+    }
+    return best;
+  }
+
+  /** The codec's quickest level tells well enough which form its slow one will do best on. */
+  private bestFilter(pages: Uint8Array, { algo }: Codec): number {
+    const sizeOf = (bytes: Uint8Array): number => compress({ algo, level: 1 }, bytes, this.trial) || Infinity;
+    let best: { filter: number; sizeBytes: number } | undefined;
+    for (const filter of FILTERS) {
+      const { bytes, pointerCount } = this.apply(filter, pages);
+      if (pointerCount < (pages.length / PAGE_SIZE) * MIN_POINTERS_PER_PAGE) break;
+      best ??= { filter: NO_FILTER, sizeBytes: sizeOf(pages) };
+      const sizeBytes = sizeOf(bytes);
+      if (sizeBytes < best.sizeBytes) best = { filter, sizeBytes };
+    }
+    return best?.filter ?? NO_FILTER;
+  }
+
+  private apply(filter: number, pages: Uint8Array): { bytes: Uint8Array; pointerCount: number } {
+    const bytes = new Uint8Array(this.filtered.buffer, 0, pages.length);
+    bytes.set(pages);
+    let pointerCount = 0;
+    for (let index = 0; index < pages.length / PAGE_SIZE; index++) {
+      pointerCount += subtractPointers(this.filtered, index, filter);
+    }
+    return { bytes, pointerCount };
+  }
+
+  /** The result is about to replace the only copy. */
+  private decodesTo(pages: Uint8Array, { length, encoding, filter }: Omit<Encoded, 'cpuMs'>): boolean {
+    const decoded = new Uint8Array(this.decoded.buffer, 0, pages.length);
+    if (!decode(encoding, this.trial, length, decoded)) return false;
+    for (let index = 0; index < pages.length / PAGE_SIZE; index++) restorePointers(this.decoded, index, filter);
+    return Buffer.compare(decoded, pages) === 0;
+  }
+}

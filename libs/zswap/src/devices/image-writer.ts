@@ -1,0 +1,195 @@
+// What an image lacks, slot by slot:
+//
+//   dirty      the page is in RAM, and the image has something else
+//   erased     the slot is zeros, and the image has something else
+//   rescued    a failed write may have damaged the only copy, so the page is held aside; the slot is dirty too
+//   suspect    a sync or a write failed, and RAM lacks the page; only its checksum can tell whether the image has it
+//
+// Whatever changes the image holds the mutex, so two writes to one place never overtake each other. A slot stops being
+// dirty when its write begins, and is marked again if the write fails: only a holder of the mutex may trust "clean".
+import type { BackingRecord, InPlaceStore } from '#backing';
+import { Mutex, Pacer, PAGE_SIZE, sharedRuns, type RecordTable } from '#system';
+import type { Core } from '../api/core.js';
+import type { Slots } from './slots.js';
+import { Kind, Word } from '../pages/entry-table.js';
+import { SlotSet } from './slot-set.js';
+import { unlessFaulty, ZswapError } from '../errors.js';
+import { BATCH_PAGES, type Tier } from './backing-link.js';
+
+/** Erasing needs no data, so a batch can take many more slots than pages. */
+const BATCH_SLOTS = 1024;
+
+/** Brings an image up to date with its device, and makes that durable. */
+export class ImageWriter {
+  readonly dirty: SlotSet;
+  readonly erased: SlotSet;
+  readonly suspect: SlotSet;
+  /** One folio at most, since no other is spilled until these are written. */
+  readonly rescued = new Map<number, Uint8Array>();
+
+  private isRewriteDue = false;
+  /** One pass over the stale slots at a time. */
+  private readonly passes = new Mutex();
+
+  /** Costs in proportion to the dirty pages. */
+  readonly flush = sharedRuns(() => this.writeAndSync(), this.passes);
+
+  constructor(
+    private readonly core: Core,
+    private readonly slots: Slots,
+    private readonly tier: Tier<InPlaceStore>,
+    private readonly mutex: Mutex,
+    nodes: RecordTable,
+  ) {
+    const sets = Array.from({ length: 3 }, () => new SlotSet(nodes, slots.slotCount));
+    [this.dirty, this.erased, this.suspect] = sets;
+  }
+
+  markStale(slot: number): void {
+    const isZero = this.isZero(slot);
+    (isZero ? this.erased : this.dirty).add(slot);
+    (isZero ? this.dirty : this.erased).delete(slot);
+    this.suspect.delete(slot);
+  }
+
+  /** The image may have anything in this slot, until that is written again. */
+  markDamaged(slot: number): void {
+    if (this.isOnlyInImage(slot) && !this.rescued.has(slot)) this.suspect.add(slot);
+    else this.markStale(slot);
+  }
+
+  isOnlyInImage(slot: number): boolean {
+    const entry = this.slots.index.get(slot);
+    return entry === 0 ? !this.isZero(slot) : this.core.entries.kind(entry) === Kind.backed;
+  }
+
+  /** Reads the page that a dirty slot should have. Throws if that is damaged. */
+  readDirty(slot: number, target: Uint8Array): void {
+    const page = this.rescued.get(slot);
+    if (page) target.set(page);
+    else this.core.pages.read(this.slots.index.get(slot), target);
+  }
+
+  /** Writes what should not wait for a flush: rescued pages, erasures, and what a failed sync may have lost. */
+  catchUp(isStopped: () => boolean): Promise<void> {
+    return this.passes.run(async () => {
+      if (!isStopped()) await this.mutex.run(() => this.writeRescued());
+      const { isRewriteDue } = this;
+      await this.writeAll(isRewriteDue ? [this.dirty, this.erased] : [this.erased], isStopped);
+      if (isRewriteDue) this.isRewriteDue = false;
+    });
+  }
+
+  /** Learns from the store which slots a failed sync may have lost. Those that RAM still has are written again. */
+  distrust(): void {
+    for (const { firstSlot, slotCount } of this.tier.store.doubtfulRuns()) {
+      for (let slot = firstSlot; slot < firstSlot + slotCount; slot++) {
+        this.markDamaged(slot);
+        this.isRewriteDue ||= this.dirty.has(slot);
+      }
+    }
+  }
+
+  async writeRescued(): Promise<void> {
+    await this.writeStale([...this.rescued.keys()]);
+  }
+
+  /** Writes or erases those of the slots that need it. Returns the ones that stay dirty as their page is unreadable. */
+  async writeStale(slots: readonly number[]): Promise<number[]> {
+    const { records, holes, damaged } = await this.gather(slots);
+    if (records.length + holes.length === 0) return damaged;
+    const { store } = this.tier;
+    const written = records.map(({ slot }) => slot);
+    await this.change([...written, ...holes], async () => {
+      if (records.length > 0) await store.write(records);
+      for (let first = 0, end = 1; first < holes.length; first = end++) {
+        while (holes[end] === holes[end - 1] + 1) end++;
+        await store.erase(holes[first], end - first);
+      }
+    });
+    for (const slot of written) if (!this.dirty.has(slot)) this.rescued.delete(slot);
+    this.tier.pagesWritten += records.length;
+    return damaged;
+  }
+
+  /** Runs a change of these slots in the image. If it fails, they count as damaged. */
+  async change(slots: readonly number[], apply: () => Promise<unknown>): Promise<void> {
+    try {
+      await this.tier.health.call(apply);
+    } catch (error) {
+      for (const slot of slots) this.markDamaged(slot);
+      throw error;
+    }
+  }
+
+  private async writeAndSync(): Promise<void> {
+    try {
+      // Both kinds in one pass, since a slot can change from one to the other while the flush runs.
+      await this.writeAll([this.dirty, this.erased]);
+    } finally {
+      await this.sync();
+    }
+  }
+
+  private async sync(): Promise<void> {
+    try {
+      await this.tier.health.call(() => this.tier.store.sync());
+    } catch (error) {
+      this.distrust();
+      throw error;
+    }
+  }
+
+  /** One pass in slot order over the members of these sets, a batch at a time. */
+  private async writeAll(sets: readonly SlotSet[], isStopped = () => false): Promise<void> {
+    const next = (from: number): number => Math.min(...sets.map((set) => set.next(from)));
+    let damagedSlot: number | undefined;
+    const writeBatch = async (from: number): Promise<number> => {
+      const batch: number[] = [];
+      let slot = next(from);
+      for (let pageCount = 0; slot < Infinity && pageCount < BATCH_PAGES; slot = next(slot + 1)) {
+        if (batch.length === BATCH_SLOTS) break;
+        batch.push(slot);
+        if (this.dirty.has(slot)) pageCount++;
+      }
+      const [damaged] = await this.writeStale(batch);
+      damagedSlot ??= damaged;
+      return slot;
+    };
+    for (let from = 0; from < Infinity && !isStopped();) from = await this.mutex.run(() => writeBatch(from));
+    if (damagedSlot !== undefined) {
+      throw new ZswapError('corrupt_page', `Page ${damagedSlot} of ${this.slots.deviceName} is damaged in RAM`);
+    }
+  }
+
+  private async gather(
+    slots: readonly number[],
+  ): Promise<{ records: BackingRecord[]; holes: number[]; damaged: number[] }> {
+    const pacer = new Pacer(this.core.clock);
+    const records: BackingRecord[] = [];
+    const [holes, damaged]: number[][] = [[], []];
+    for (const slot of slots) {
+      if (pacer.due) await pacer.pause();
+      if (this.erased.has(slot)) {
+        holes.push(slot);
+        this.erased.delete(slot);
+      } else if (this.dirty.has(slot)) {
+        const data = Buffer.allocUnsafe(PAGE_SIZE);
+        if (!unlessFaulty(() => (this.readDirty(slot, data), true))) damaged.push(slot);
+        else {
+          records.push({ slot, data });
+          this.dirty.delete(slot);
+        }
+      }
+    }
+    return { records, holes, damaged };
+  }
+
+  private isZero(slot: number): boolean {
+    const { entries } = this.core;
+    const entry = this.slots.index.get(slot);
+    if (entry === 0) return !this.slots.holdsPage(slot);
+    const isSameFilled = entries.kind(entry) === Kind.sameFilled;
+    return isSameFilled && (entries.get(entry, Word.older) | entries.get(entry, Word.younger)) === 0;
+  }
+}

@@ -1,0 +1,65 @@
+// A device's saved pages, version 1. Numbers are little-endian. Nothing here depends on the driver.
+//
+//   file     "zswapdPG" | version u32 | block ...
+//   block    length u32 | CRC-32 of the payload, XOR the block's number, u32 | payload
+//
+// Block 0 holds the header as JSON. The others hold whole records, each led by its type u8:
+//
+//   same-filled   head | low word u32 | high word u32
+//   packed        head | encoding u8 | bytes
+//   backed        head | encoding u8 | length u16 | location u48
+//   group         encoding u8 | filter u8 | pages u8 | bytes | members u8 | (position u8 | head) ...
+//   erased        slot u32                             a slot of an image that must read as zeros
+//   end           nothing, and it is the file's last byte
+//
+//   head     slot u32 | cgroup u16 | checksum u32 | age in seconds u32 | priority 2 bits, hopeless, idle u8
+//   bytes    length u16 | data
+//
+// Pages in the pool come in the order of their LRU, the oldest first. Of an image, only what it lacks is saved, and as
+// backed pages the checksums of what a failed sync may have lost.
+import type { BackingMemento } from '#backing';
+import { normalCgroupPath } from '../cgroups/cgroup-tree.js';
+import type { BudgetMemento } from '../devices/writeback-budget.js';
+
+export const MAGIC = 'zswapdPG';
+export const VERSION = 1;
+export const PREAMBLE_BYTES = 12;
+export const BLOCK_HEAD_BYTES = 8;
+/** The header of a device with pages in every cgroup is the largest block there can be. */
+export const MAX_BLOCK_BYTES = 16 * 2 ** 20;
+
+export const RecordType = { end: 0, sameFilled: 1, packed: 2, backed: 3, group: 4, erased: 5 } as const;
+export const HeadFlag = { idle: 1, hopeless: 2, priorityShift: 2 } as const;
+
+export interface SnapshotHeader {
+  /** Whether any record but the end follows. */
+  readonly hasPages: boolean;
+  /** The image to which the pages are still to be written, if the device had one. */
+  readonly image?: string;
+  /** The store in which backed pages lie, if there are any. */
+  readonly backing?: { readonly type: string; readonly memento: BackingMemento };
+  /** The paths that the heads name by position. */
+  readonly cgroups: readonly string[];
+  readonly budget?: BudgetMemento;
+}
+
+/** Gives `undefined` unless the text is shaped like a header. */
+export function parseHeader(text: string): SnapshotHeader | undefined {
+  try {
+    const header = JSON.parse(text) as SnapshotHeader;
+    const { hasPages, image = '', backing, cgroups, budget } = header;
+    const isWhole =
+      typeof hasPages === 'boolean' &&
+      typeof image === 'string' &&
+      (backing === undefined || (typeof backing.type === 'string' && typeof (backing.memento ?? 0) === 'object')) &&
+      cgroups.every((path) => normalCgroupPath(path) === path) &&
+      (budget === undefined || [budget.limitPages, budget.spentPages, budget.refilledAtMs].every(isCount));
+    return isWhole ? header : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function isCount(value: number): boolean {
+  return Number.isFinite(value) && value >= 0;
+}

@@ -1,0 +1,164 @@
+import { PAGE_SIZE } from '#system';
+import type { Cgroup } from '../cgroups/cgroup.js';
+import { canDecode } from '../codecs/codecs.js';
+import { FILTERS } from '../codecs/pointer-filter.js';
+import type { Core } from '../api/core.js';
+import type { Slots } from '../devices/slots.js';
+import { Flag, formOf, Kind, Word } from '../pages/entry-table.js';
+import { MAX_GROUP_PAGES } from '../pages/cold-groups.js';
+import { unpack } from '../pages/page-store.js';
+import { InPlaceTier } from '../devices/image-link.js';
+import type { BlockReader } from './block-reader.js';
+import { HeadFlag, RecordType, type SnapshotHeader } from './format.js';
+
+interface Head {
+  readonly slot: number;
+  readonly cgroup: Cgroup;
+  readonly checksum: number;
+  readonly tick: number;
+  readonly flags: number;
+}
+
+const NO_ROOM = 'the pool driver has no room for its pages';
+
+/** Throws unless the saved pages belong with the backing store that the device has now. */
+export function checkSameBacking(header: SnapshotHeader, { tier }: Slots): void {
+  const image = tier instanceof InPlaceTier ? tier.path : undefined;
+  if (header.hasPages && header.image !== image) {
+    const describe = (path?: string): string => (path === undefined ? 'no image' : `the image ${path}`);
+    throw new Error(`its pages belong to a device with ${describe(header.image)}, and this one has ${describe(image)}`);
+  }
+  if (header.backing && header.backing.type !== tier?.store.type) {
+    throw new Error(
+      `some of its pages lie in a backing store of type ${header.backing.type}, which the device lacks now`,
+    );
+  }
+}
+
+/** Fills an empty device from its saved pages, whatever the limits say. Writeback brings it back within them. */
+export class SnapshotLoader {
+  private readonly cgroups: Cgroup[];
+  private readonly page = new Uint8Array(PAGE_SIZE);
+
+  constructor(
+    private readonly core: Core,
+    private readonly slots: Slots,
+    private readonly reader: BlockReader,
+    private readonly header: SnapshotHeader,
+  ) {
+    this.cgroups = header.cgroups.map((path) => core.cgroups.nearest(path));
+  }
+
+  async load(): Promise<void> {
+    this.slots.budget.restore(this.header.budget);
+    do await this.reader.readBlock();
+    while (this.core.pools.beyondBudget(() => this.loadBlock()));
+    this.reader.expectEnd();
+    this.core.limit.excuse();
+    this.core.limit.notePeak();
+    this.slots.usage.notePeak();
+  }
+
+  /** Tells whether more blocks follow. */
+  private loadBlock(): boolean {
+    while (!this.reader.isBlockDone) {
+      const type = this.reader.number(1);
+      if (type === RecordType.end) return false;
+      else if (type === RecordType.sameFilled) this.loadSameFilled(this.readHead());
+      else if (type === RecordType.packed) this.loadPacked(this.readHead());
+      else if (type === RecordType.backed) this.loadBacked(this.readHead());
+      else if (type === RecordType.group) this.loadGroup();
+      else if (type === RecordType.erased) this.slots.tier?.noteChanged(this.readSlot());
+      else throw new Error(`it has a record of the unknown type ${type}`);
+    }
+    return true;
+  }
+
+  private loadSameFilled(head: Head): void {
+    const [low, high] = [this.reader.number(4), this.reader.number(4)];
+    const account = this.core.accounts.open(this.slots, head.cgroup);
+    this.enter(head, this.core.pages.addSameFilled(low, high, head.slot, account, head.tick));
+  }
+
+  private loadPacked(head: Head): void {
+    const { pages, dedup, contents, entries } = this.core;
+    const packed = { encoding: this.readEncoding(), data: this.reader.bytes(PAGE_SIZE) };
+    const page = dedup.mode && unpack(packed, head.checksum, this.page) ? this.page : undefined;
+    const entry = pages.addToPool(this.createEntry(head), page, packed, head.flags >>> HeadFlag.priorityShift);
+    if (entry < 0) throw new Error(NO_ROOM);
+    if (head.flags & HeadFlag.hopeless && entries.kind(entry) === Kind.object) contents.markHopeless(entry);
+    this.enter(head, entry);
+  }
+
+  private loadBacked(head: Head): void {
+    const { tier } = this.slots;
+    const hasStore = tier instanceof InPlaceTier ? this.header.image === tier.path : this.header.backing;
+    if (!tier || !hasStore) throw new Error('it has a backed page, but no backing store');
+    const encoding = this.readEncoding();
+    const placement = {
+      slot: head.slot,
+      length: this.reader.number(2, PAGE_SIZE + 1),
+      location: this.reader.number(6),
+    };
+    if (placement.length === 0) throw new Error('a record is empty');
+    this.core.entries.set(tier.adopt(placement, encoding, head.checksum, head.cgroup), Word.accessTick, head.tick);
+  }
+
+  private loadGroup(): void {
+    const { reader } = this;
+    const { groups, accounts, contents, dedup } = this.core;
+    const image = {
+      encoding: this.readEncoding(),
+      filter: reader.number(1, FILTERS.length + 1),
+      pageCount: reader.number(1, MAX_GROUP_PAGES + 1),
+      data: reader.bytes(MAX_GROUP_PAGES * PAGE_SIZE),
+    };
+    let group = 0;
+    for (let left = reader.number(1, image.pageCount + 1); left > 0; left--) {
+      const position = reader.number(1, image.pageCount);
+      const head = this.readHead();
+      const account = accounts.open(this.slots, head.cgroup);
+      group ||= groups.create(image, account);
+      if (group < 0) throw new Error(NO_ROOM);
+      if (groups.memberAt(group, position) !== 0) throw new Error('two pages claim one place in a group');
+      const entry = this.createEntry(head);
+      contents.attach(entry, formOf(Kind.grouped, position, 0, 0, head.flags >>> HeadFlag.priorityShift), group);
+      account.lru.append(entry);
+      dedup.offer(entry);
+      this.enter(head, entry);
+    }
+  }
+
+  private createEntry({ slot, cgroup, checksum, tick }: Head): number {
+    return this.core.entries.create(slot, this.core.accounts.open(this.slots, cgroup).id, checksum, tick);
+  }
+
+  private enter(head: Head, entry: number): void {
+    if (head.flags & HeadFlag.idle) this.core.entries.raise(entry, Flag.idle);
+    this.slots.put(head.slot, entry);
+  }
+
+  private readHead(): Head {
+    const { reader } = this;
+    return {
+      slot: this.readSlot(),
+      cgroup: this.cgroups[reader.number(2, this.cgroups.length)],
+      checksum: reader.number(4),
+      tick: this.core.entries.tickAtAge(reader.number(4)),
+      flags: reader.number(1, 16),
+    };
+  }
+
+  private readSlot(): number {
+    const slot = this.reader.number(4);
+    if (slot >= this.slots.slotCount) throw new Error(`it holds page ${slot}, which lies past the device's new size`);
+    if (this.slots.index.get(slot) !== 0) throw new Error(`it holds page ${slot} twice`);
+    return slot;
+  }
+
+  private readEncoding(): number {
+    const encoding = this.reader.number(1, 4);
+    if (!canDecode(encoding)) throw new Error('it has pages in zstd, which needs libzstd or Node.js 22.15');
+    return encoding;
+  }
+}

@@ -1,0 +1,163 @@
+import { Bitmap, messageOf, PAGE_SIZE, type OpenFile } from '#system';
+import type { Account } from '../pages/accounts.js';
+import { Encoding } from '../codecs/codec.js';
+import type { Core } from '../api/core.js';
+import type { Slots } from '../devices/slots.js';
+import { Flag, Kind, Word } from '../pages/entry-table.js';
+import { unlessFaulty } from '../errors.js';
+import type { PackedPage } from '../pages/page-store.js';
+import { InPlaceTier } from '../devices/image-link.js';
+import type { Tier } from '../devices/backing-link.js';
+import { BlockWriter } from './block-writer.js';
+import { HeadFlag, RecordType, type SnapshotHeader } from './format.js';
+
+/** Stands for a page that is damaged already. It decodes to nothing, so the slot goes on failing after the restart. */
+const DAMAGED: PackedPage = { data: Uint8Array.of(0), encoding: Encoding.raw };
+
+/** Writes out one device, on which nothing else is going on. */
+export class SnapshotSaver {
+  private readonly writer: BlockWriter;
+  private readonly accounts: Account[];
+  private readonly positions: Map<Account, number>;
+  private readonly savedGroups = new Bitmap();
+  private readonly nowTick: number;
+  private damagedPages = 0;
+
+  constructor(
+    private readonly core: Core,
+    private readonly slots: Slots,
+    file: OpenFile,
+  ) {
+    this.writer = new BlockWriter(file);
+    this.accounts = core.accounts.listOf(slots).filter(({ tally }) => tally.inRam + tally.backed > 0);
+    this.positions = new Map(this.accounts.map((account, position) => [account, position]));
+    this.nowTick = core.entries.nowTick();
+  }
+
+  async save(): Promise<void> {
+    const { tier } = this.slots;
+    await (tier instanceof InPlaceTier ? this.saveUnwritten(tier) : this.savePages(tier));
+    await this.writer.number(RecordType.end, 1).writeBlock();
+    if (this.damagedPages === 0) return;
+    const pages = `${this.damagedPages} pages of ${this.slots.deviceName}`;
+    this.core.log('error', `${pages} could not be read from RAM; after the restart they give errors until rewritten`);
+  }
+
+  /** An image may be changed by others before the next start, so only what could not be written to it is saved. */
+  private async saveUnwritten(tier: InPlaceTier): Promise<void> {
+    const { writer } = this;
+    const { dirty, erased, suspect } = tier.writer;
+    await this.writeHeader({ hasPages: dirty.size + erased.size + suspect.size > 0, image: tier.path });
+    const page = new Uint8Array(PAGE_SIZE);
+    for (const slot of dirty) {
+      const entry = this.slots.index.get(slot);
+      const isRead = unlessFaulty(() => (tier.writer.readDirty(slot, page), true));
+      if (this.core.entries.kind(entry) === Kind.sameFilled) this.putSameFilled(entry);
+      else this.putPacked(entry, isRead ? this.core.pages.compress(page) : DAMAGED);
+      if (writer.isFull) await writer.writeBlock();
+    }
+    for (const slot of suspect) {
+      this.putBacked(this.slots.index.get(slot));
+      if (writer.isFull) await writer.writeBlock();
+    }
+    for (const slot of erased) {
+      if (writer.number(RecordType.erased, 1).number(slot, 4).isFull) await writer.writeBlock();
+    }
+  }
+
+  private async savePages(tier: Tier | undefined): Promise<void> {
+    const { writer } = this;
+    const { entries } = this.core;
+    const { index } = this.slots;
+    const backing = tier && this.accounts.some(({ tally }) => tally.backed > 0) ? await this.seal(tier) : undefined;
+    await this.writeHeader({ hasPages: this.accounts.length > 0, backing });
+    for (const account of this.accounts) {
+      for (const entry of account.lru) {
+        if (entries.kind(entry) === Kind.grouped) this.putGroup(entries.reference(entry));
+        else this.putPacked(entry, unlessFaulty(() => this.core.pages.pack(entry)) ?? DAMAGED);
+        if (writer.isFull) await writer.writeBlock();
+      }
+    }
+    for (let slot = index.next(0); slot < Infinity; slot = index.next(slot + 1)) {
+      const entry = index.get(slot);
+      if (entries.kind(entry) === Kind.sameFilled) this.putSameFilled(entry);
+      else if (entries.kind(entry) === Kind.backed && backing) this.putBacked(entry);
+      else if (entries.kind(entry) === Kind.backed && tier) await this.putCopyOfBacked(entry, tier);
+      if (writer.isFull) await writer.writeBlock();
+    }
+  }
+
+  /** Gives `undefined` if the store's pages will not be there at the next start, as when its file was deleted. */
+  private async seal({ store }: Tier): Promise<SnapshotHeader['backing']> {
+    try {
+      return { type: store.type, memento: await store.seal() };
+    } catch (error) {
+      this.core.log('warn', `${messageOf(error)}; saving the backed pages of ${this.slots.deviceName} with the others`);
+      return undefined;
+    }
+  }
+
+  private writeHeader(header: Omit<SnapshotHeader, 'cgroups' | 'budget'>): Promise<void> {
+    const cgroups = this.accounts.map(({ cgroup }) => cgroup.path);
+    return this.writer.writeHeader({ ...header, cgroups, budget: this.slots.budget.memento });
+  }
+
+  private putSameFilled(entry: number): void {
+    const { entries } = this.core;
+    this.writer.number(RecordType.sameFilled, 1);
+    this.putHead(entry).number(entries.get(entry, Word.older), 4).number(entries.get(entry, Word.younger), 4);
+  }
+
+  private putPacked(entry: number, page: PackedPage): void {
+    const { data, encoding } = page;
+    if (page === DAMAGED) this.damagedPages++;
+    this.writer.number(RecordType.packed, 1);
+    this.putHead(entry).number(encoding, 1).bytes(data);
+  }
+
+  private putBacked(entry: number): void {
+    const { entries } = this.core;
+    this.writer.number(RecordType.backed, 1);
+    this.putHead(entry).number(entries.encoding(entry), 1).number(entries.length(entry), 2);
+    this.writer.number(entries.reference(entry), 6);
+  }
+
+  private async putCopyOfBacked(entry: number, tier: Tier): Promise<void> {
+    const [data] = await tier.store.read([tier.placementOf(entry)]);
+    this.putPacked(entry, { data, encoding: this.core.entries.encoding(entry) });
+  }
+
+  private putGroup(group: number): void {
+    const { groups, entries, accounts } = this.core;
+    if (this.savedGroups.has(group)) return;
+    this.savedGroups.add(group);
+    const members = groups.members(group).filter((entry) => accounts.of(entry).slots === this.slots);
+    const image = unlessFaulty(() => groups.image(group));
+    if (!image) return members.forEach((entry) => this.putPacked(entry, DAMAGED));
+
+    this.writer.number(RecordType.group, 1).number(image.encoding, 1).number(image.filter, 1);
+    this.writer.number(image.pageCount, 1).bytes(image.data).number(members.length, 1);
+    for (const entry of members) {
+      this.writer.number(entries.length(entry), 1);
+      this.putHead(entry);
+    }
+  }
+
+  private putHead(entry: number): BlockWriter {
+    const { entries } = this.core;
+    const flags =
+      (entries.has(entry, Flag.idle) ? HeadFlag.idle : 0) |
+      (entries.has(entry, Flag.hopeless) ? HeadFlag.hopeless : 0) |
+      (entries.priority(entry) << HeadFlag.priorityShift);
+    return this.writer
+      .number(entries.get(entry, Word.slot), 4)
+      .number(this.positionOf(entry), 2)
+      .number(entries.get(entry, Word.checksum), 4)
+      .number(Math.floor(entries.ageSeconds(entry, this.nowTick)), 4)
+      .number(flags, 1);
+  }
+
+  private positionOf(entry: number): number {
+    return this.positions.get(this.core.accounts.of(entry)) as number;
+  }
+}
