@@ -5,7 +5,8 @@ import type { Link } from './link.js';
 import type { Account, MemoryBudget } from './memory-budget.js';
 import type { Outbox } from './outbox.js';
 import type { NbdCommandName, NbdStats } from './stats.js';
-import type { NbdLog } from './throttled-log.js';
+
+export type NbdLog = (level: 'debug' | 'info' | 'warn' | 'error', message: string, fields?: object) => void;
 
 /** What all the connections of a server share. */
 export interface ServerContext {

@@ -2,14 +2,13 @@ import { createServer, type Server, type Socket } from 'node:net';
 import { availableParallelism } from 'node:os';
 import { createSecureContext, type TlsOptions } from 'node:tls';
 import { Scheduler, type ExportCatalog } from '#block-device';
-import { listenOn, messageOf, type SocketAddress } from '#system';
+import { listenOn, messageOf, throttled, type SocketAddress } from '#system';
 import { BlockPool } from './block-pool.js';
 import { Connection } from './connection.js';
-import type { ServerContext } from './context.js';
+import type { NbdLog, ServerContext } from './context.js';
 import { withDefaults, type NbdLimits } from './limits.js';
 import { MemoryBudget } from './memory-budget.js';
 import { emptyStats, type NbdCommandName, type NbdStats } from './stats.js';
-import { throttled, type NbdLog } from './throttled-log.js';
 
 export interface NbdServerOptions {
   readonly limits?: Partial<NbdLimits>;
@@ -60,7 +59,7 @@ export class NbdServer {
       pool: new BlockPool(),
       budget: new MemoryBudget(limits, stats),
       scheduler: new Scheduler(pollMicroseconds / 1000),
-      log: throttled(options.log ?? (() => undefined)),
+      log: throttled(options.log ?? (() => undefined), { linesPerMessage: 10 }),
       onLatency: options.onLatency,
     };
   }
