@@ -55,8 +55,8 @@ production='Object.entries(require("./package-lock.json").packages).filter(([pat
   .map(([path]) => path).filter(fs.existsSync).join("\n")'
 node --print "$production" | tar --create --exclude='*.map' --exclude='*.ts' --files-from=- package.json dist deploy |
   tar --extract --no-same-permissions --directory="$root$package"
-chmod +x "$root$package/dist/apps/daemon/src/main.js"
-ln -s "$package/dist/apps/daemon/src/main.js" "$root/usr/local/bin/zswapd"
+chmod +x "$root$package/dist/apps/cli/src/main.js"
+ln -s "$package/dist/apps/cli/src/main.js" "$root/usr/local/bin/zswapd"
 
 rm -f "$image"
 mke2fs -q -t ext4 -d "$root" "$image" 2G >/dev/null

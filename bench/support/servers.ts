@@ -5,7 +5,7 @@ import { request } from 'node:http';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { StatsView } from '../../apps/daemon/src/api.js';
+import type { StatsView } from '#client';
 import { ROOT, SCRATCH } from './workbench.js';
 
 const TOKEN = 'benchmark';

@@ -4,7 +4,7 @@ import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, it, jest } from '@jest/globals';
-import { ZswapClient } from '../../apps/daemon/src/client/index.js';
+import { ZswapClient } from '../../libs/client/src/index.js';
 import { NbdClient } from '../../libs/nbd/src/testing/client.js';
 import { cliWith, failure } from '../support/cli.js';
 import { cleanUp, scratchFolder, startDaemon, until } from '../support/daemon.js';

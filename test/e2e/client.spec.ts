@@ -3,7 +3,7 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { inspect } from 'node:util';
 import { afterAll, afterEach, beforeAll, describe, expect, it } from '@jest/globals';
-import { ZswapClient, ZswapClientError } from '../../apps/daemon/src/client/index.js';
+import { ZswapClient, ZswapClientError } from '../../libs/client/src/index.js';
 import { cleanUp, scratchFolder, startDaemon } from '../support/daemon.js';
 import { makePages } from '../support/pages.js';
 

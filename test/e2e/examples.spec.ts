@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { afterAll, expect, it, jest } from '@jest/globals';
-import { ZswapClient } from '../../apps/daemon/src/client/index.js';
+import { ZswapClient } from '../../libs/client/src/index.js';
 import { launch, outputOf } from '../support/cli.js';
 import { cleanUp, ROOT, startDaemon } from '../support/daemon.js';
 import { makePages } from '../support/pages.js';

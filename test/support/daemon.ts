@@ -7,7 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
-export const MAIN = join(ROOT, 'dist/apps/daemon/src/main.js');
+export const MAIN = join(ROOT, 'dist/apps/cli/src/main.js');
 
 const folders = [];
 const running = new Set<Daemon>();

@@ -1,55 +1,39 @@
-import { Module, type DynamicModule, type Provider } from '@nestjs/common';
-import { APP_FILTER, APP_GUARD } from '@nestjs/core';
-import { CgroupFollower } from './cgroups/cgroup-follower.js';
-import { CgroupsController } from './cgroups/cgroups.controller.js';
-import { CgroupsService } from './cgroups/cgroups.service.js';
-import { Reloader } from './config/reloader.js';
-import { DashboardController } from './dashboard/dashboard.controller.js';
-import { DeviceClients } from './devices/device-clients.js';
-import { DevicesController } from './devices/devices.controller.js';
-import { DevicesService } from './devices/devices.service.js';
-import { PagesController } from './devices/pages.controller.js';
-import { HealthController } from './health/health.controller.js';
-import { Housekeeper } from './host/housekeeper.js';
-import { TokenGuard } from './http/access.js';
-import { PageTraffic } from './http/page-traffic.js';
-import { ProblemFilter } from './http/problem-filter.js';
-import { Latencies } from './metrics/latencies.js';
-import { MetricsController } from './metrics/metrics.controller.js';
-import { Scraper } from './metrics/scraper.js';
-import { NbdService } from './nbd/nbd.service.js';
-import { PoolController } from './pool/pool.controller.js';
-import { PoolService } from './pool/pool.service.js';
+import { Module, type DynamicModule } from '@nestjs/common';
+import { DriverRegistry } from '#zpool/internal';
+import { CgroupsModule } from './cgroups/cgroups.module.js';
+import { CONFIG } from './config/config.js';
+import type { LoadedConfig } from './config/load-config.js';
+import { DashboardModule } from './dashboard/dashboard.module.js';
+import { DevicesModule } from './devices/devices.module.js';
+import { HealthModule } from './health/health.module.js';
+import { HttpModule } from './http/http.module.js';
+import { LOGGER, type Logger } from './log/logger.js';
+import { MetricsModule } from './metrics/metrics.module.js';
+import { PoolModule } from './pool/pool.module.js';
+import { ReloadModule } from './reload/reload.module.js';
+import { TransportsModule } from './transports/transports.module.js';
 
 @Module({
-  controllers: [
-    PagesController,
-    DevicesController,
-    CgroupsController,
-    PoolController,
-    MetricsController,
-    HealthController,
-    DashboardController,
-  ],
-  providers: [
-    { provide: APP_GUARD, useClass: TokenGuard },
-    { provide: APP_FILTER, useClass: ProblemFilter },
-    CgroupFollower,
-    CgroupsService,
-    DeviceClients,
-    DevicesService,
-    Housekeeper,
-    Latencies,
-    NbdService,
-    PageTraffic,
-    PoolService,
-    Reloader,
-    Scraper,
+  imports: [
+    HttpModule,
+    DevicesModule,
+    CgroupsModule,
+    PoolModule,
+    TransportsModule,
+    MetricsModule,
+    HealthModule,
+    DashboardModule,
+    ReloadModule,
   ],
 })
 export class AppModule {
-  /** @param foundations what exists before Nest does: the cache, the config, the state folder and the logger */
-  static on(foundations: Provider[]): DynamicModule {
-    return { module: AppModule, providers: foundations };
+  /** The config, its drivers and the logger are needed before Nest is loaded. Every module can inject them. */
+  static forRoot({ config, drivers }: LoadedConfig, logger: Logger): DynamicModule {
+    const providers = [
+      { provide: CONFIG, useValue: config },
+      { provide: DriverRegistry, useValue: drivers },
+      { provide: LOGGER, useValue: logger },
+    ];
+    return { module: AppModule, global: true, providers, exports: providers };
   }
 }

@@ -5,7 +5,7 @@ import { loadConfig } from './config/load-config.js';
 import type { Daemon } from './daemon.js';
 import { prepareForHostSwap } from './host/host-swap.js';
 import { notify } from './host/notify.js';
-import { createLogger, type Logger } from './logger.js';
+import { createLogger, type Logger } from './log/logger.js';
 import { welcome } from './welcome.js';
 
 /** Runs the daemon until it is told to stop, and tells whether all went well. A bad config is thrown. */

@@ -1,18 +1,15 @@
-import { defaultStateDir } from './config/common-settings.js';
+import { defaultStateDir } from '#client/internal';
 import type { Config } from './config/config.js';
 import type { Started } from './daemon.js';
-import { formatSize } from './format-size.js';
-import type { NbdEndpoint } from './nbd/nbd.service.js';
-import { VERSION } from './version.js';
+import { formatSize } from './text/format-size.js';
+import { shellWord } from './text/shell-word.js';
+import { VERSION } from './text/version.js';
+import type { NbdEndpoint } from './transports/nbd.service.js';
 
 function uriOf({ address, isTls }: NbdEndpoint, exportName: string): string {
   const scheme = isTls ? 'nbds' : 'nbd';
   if (!address.startsWith('unix:')) return `${scheme}://${address}/${exportName}`;
   return `${scheme}+unix:///${exportName}?socket=${encodeURI(address.slice('unix:'.length))}`;
-}
-
-export function shellWord(text: string): string {
-  return /^[\w./:=@%+-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 }
 
 /** What a person sees when the daemon is ready: where things are, and commands to try. */

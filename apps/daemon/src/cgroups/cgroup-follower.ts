@@ -3,9 +3,9 @@ import { join } from 'node:path';
 import { Inject, Injectable, type OnModuleDestroy } from '@nestjs/common';
 import { messageOf } from '#system';
 import { Zswap, type CgroupSettings } from '#zswap';
-import { parseFlag, parseSize } from '../config/quantities.js';
-import { LOGGER, type Logger } from '../logger.js';
+import { LOGGER, type Logger } from '../log/logger.js';
 import { Settings } from '../state/settings.js';
+import { parseFlag, parseSize } from '../values/quantities.js';
 
 const POLL_MS = 1000;
 

@@ -1,11 +1,11 @@
 import { Controller, Delete, Get, Param, Post, Put } from '@nestjs/common';
+import type { CgroupView } from '#client/api';
 import { Zswap } from '#zswap';
-import type { CgroupView } from '../api.js';
-import { Optional } from '../config/fields.js';
 import { CgroupLimits } from '../config/schema.js';
-import { orWord, size } from '../config/value-types.js';
 import { JsonBody } from '../http/inputs.js';
 import { AdminApi, Does } from '../http/openapi.js';
+import { Optional } from '../values/fields.js';
+import { orWord, size } from '../values/value-types.js';
 import { CgroupsService } from './cgroups.service.js';
 
 class ReclaimCommand {

@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
+import type { CgroupView } from '#client/api';
 import { Zswap, ZswapError, type CgroupInfo } from '#zswap';
 import { normalCgroupPath } from '#zswap/internal';
-import type { CgroupView } from '../api.js';
 import { cgroupSettings } from '../config/cache-settings.js';
 import { plainCopy } from '../config/config.js';
 import type { CgroupConfig, CgroupLimits } from '../config/schema.js';

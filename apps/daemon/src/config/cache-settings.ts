@@ -11,9 +11,9 @@ import {
   type PoolSettings,
 } from '#zswap';
 import { LEVELS, RECOMPRESSION_DEFAULTS } from '#zswap/internal';
+import { parseMemory } from '../values/memory-size.js';
 import { mapPaths } from './config.js';
 import { backingPathOf, imageBytes } from './device-files.js';
-import { parseMemory } from './memory-size.js';
 import { DEFAULT_DRIVER, unknownDriver } from './plugins.js';
 import type { CgroupLimits, DeviceConfig, DeviceLimits, PoolConfig } from './schema.js';
 

@@ -1,6 +1,6 @@
-// The command line loads this file for its help, so it imports nothing heavy.
-import { homedir } from 'node:os';
-import { join } from 'node:path';
+// The command line loads this file for its help, so it imports nothing.
+
+export const DEFAULT_HTTP_LISTEN = '127.0.0.1:9747';
 
 /** Settings that a flag or a variable can give. `--pool-size` goes with `ZSWAPD_POOL_SIZE`. */
 export const COMMON_SETTINGS = [
@@ -31,8 +31,4 @@ export type Flags = Readonly<Partial<Record<(typeof COMMON_SETTINGS)[number]['fl
 
 export function variableOf(flag: string): string {
   return `ZSWAPD_${flag.toUpperCase().replaceAll('-', '_')}`;
-}
-
-export function defaultStateDir(environment: NodeJS.ProcessEnv): string {
-  return join(environment.XDG_STATE_HOME || join(homedir(), '.local', 'state'), 'zswapd');
 }

@@ -1,7 +1,8 @@
 import { homedir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
-import { formatAddress, parseAddress, type Address } from './addresses.js';
-import { defaultStateDir } from './common-settings.js';
+import { defaultStateDir } from '#client/internal';
+import { formatAddress, parseAddress, type Address } from '../values/addresses.js';
+import { DEFAULT_HTTP_LISTEN } from './common-settings.js';
 import type {
   BackingConfig,
   CgroupConfig,
@@ -52,7 +53,7 @@ export function resolveConfig(checked: ConfigFile, file: string | undefined, env
     stateDir,
     lockMemory: rest.lockMemory ?? false,
     log: { level: 'info', format: 'auto', ...log },
-    http: { listen: addressAt(folder, http?.listen ?? '127.0.0.1:9747'), tls: withFiles(http?.tls, at) },
+    http: { listen: addressAt(folder, http?.listen ?? DEFAULT_HTTP_LISTEN), tls: withFiles(http?.tls, at) },
     nbd: {
       ...nbd,
       listen: listeners.map((listener) => ({ ...listener, address: addressAt(folder, listener.address) })),

@@ -18,7 +18,7 @@ import {
   type YAMLError,
 } from 'yaml';
 import { messageOf } from '#system';
-import { keyName, MAX_DEPTH, type KeyPath } from './check.js';
+import { keyName, MAX_DEPTH, type KeyPath } from '../values/check.js';
 import { ConfigError } from './config-error.js';
 
 const MAX_FILE_BYTES = 2 ** 20;

@@ -1,6 +1,7 @@
 import { resolve } from 'node:path';
 import type { DriverRegistry } from '#zpool/internal';
-import { check, keyName, type KeyPath, type Mistake } from './check.js';
+import { check, keyName, type KeyPath, type Mistake } from '../values/check.js';
+import { isMapping } from '../values/value-types.js';
 import { COMMON_SETTINGS, variableOf, type Flags } from './common-settings.js';
 import { ConfigError } from './config-error.js';
 import { DEFAULT_DEVICE, plainCopy, resolveConfig, withHome, type Config } from './config.js';
@@ -8,7 +9,6 @@ import { inconsistencies } from './consistency.js';
 import { readDocument } from './document.js';
 import { loadDrivers } from './plugins.js';
 import { ConfigFile } from './schema.js';
-import { isMapping } from './value-types.js';
 
 /** Keys that cannot be judged while another is wrong. */
 const DEPENDENTS: Partial<Record<string, readonly string[]>> = {

@@ -6,9 +6,9 @@ import { builtInDrivers } from '#drivers';
 import { messageOf } from '#system';
 import { PageAllocator } from '#zpool';
 import { DriverRegistry, probeDriver } from '#zpool/internal';
-import type { Mistake } from './check.js';
+import type { Mistake } from '../values/check.js';
+import { choice } from '../values/value-types.js';
 import type { Config } from './config.js';
-import { choice } from './value-types.js';
 
 export const DEFAULT_DRIVER = 'zsmalloc';
 

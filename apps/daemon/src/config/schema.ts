@@ -7,8 +7,8 @@ import {
   normalCgroupPath,
   type CodecName,
 } from '#zswap/internal';
-import { listOf, Optional, Required, section, variant } from './fields.js';
-import { parseFlag } from './quantities.js';
+import { listOf, Optional, Required, section, variant } from '../values/fields.js';
+import { parseFlag } from '../values/quantities.js';
 import {
   address,
   checkedText,
@@ -25,7 +25,7 @@ import {
   sizeBetween,
   text,
   whole,
-} from './value-types.js';
+} from '../values/value-types.js';
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 export const LOG_FORMATS = ['auto', 'json', 'text'] as const;

@@ -7,7 +7,8 @@ import { codeOf } from '#system';
 import { Open } from '../http/access.js';
 import { HttpProblem } from '../http/problem.js';
 
-const FOLDER = new URL('browser/', import.meta.url);
+/** The built files of apps/dashboard. */
+const FOLDER = new URL('../../../dashboard/src/', import.meta.url);
 const ASSET_NAME = /^[a-z-]{1,40}\.(css|js|svg)$/;
 
 const POLICY = [

@@ -1,6 +1,6 @@
 import { Controller, Delete, Get, Param, Patch, Post } from '@nestjs/common';
+import type { DeviceView } from '#client/api';
 import { Zswap, type BlockStatePage, type DeviceMap, type RecompressionResult, type WritebackResult } from '#zswap';
-import type { DeviceView } from '../api.js';
 import { DeviceConfig } from '../config/schema.js';
 import { CheckedQuery, JsonBody } from '../http/inputs.js';
 import { AdminApi, Does } from '../http/openapi.js';

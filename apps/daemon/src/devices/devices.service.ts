@@ -1,18 +1,18 @@
 import { existsSync } from 'node:fs';
 import { Inject, Injectable } from '@nestjs/common';
+import type { DeviceState, DeviceView } from '#client/api';
 import { messageOf } from '#system';
 import { Zswap, ZswapError, type Device } from '#zswap';
-import type { DeviceState, DeviceView } from '../api.js';
 import { deviceOptions, deviceSettings } from '../config/cache-settings.js';
 import { CONFIG, filesOf, mapPaths, plainCopy, type Config } from '../config/config.js';
 import { deviceMistakes } from '../config/consistency.js';
 import { backingPathOf } from '../config/device-files.js';
 import type { DeviceConfig } from '../config/schema.js';
 import { HttpProblem } from '../http/problem.js';
-import { LOGGER, type Logger } from '../logger.js';
+import { LOGGER, type Logger } from '../log/logger.js';
 import { Settings } from '../state/settings.js';
 import { StateFolder } from '../state/state-folder.js';
-import { shellWord } from '../welcome.js';
+import { shellWord } from '../text/shell-word.js';
 import { DeviceClients } from './device-clients.js';
 import type { DeviceChange } from './requests.js';
 

@@ -3,13 +3,13 @@ import { ApiBody, ApiConsumes, ApiProduces } from '@nestjs/swagger';
 import type { Request, Response } from 'express';
 import { PAGE_SIZE, Zswap } from '#zswap';
 import { LIMITS } from '#zswap/internal';
-import { whole } from '../config/value-types.js';
 import { AdminOnly } from '../http/access.js';
 import { CheckedQuery, readBody } from '../http/inputs.js';
 import { AdminApi, Does } from '../http/openapi.js';
-import { PageTraffic } from '../http/page-traffic.js';
 import { HttpProblem } from '../http/problem.js';
-import { Latencies } from '../metrics/latencies.js';
+import { Latencies } from '../latencies/latencies.js';
+import { whole } from '../values/value-types.js';
+import { PageTraffic } from './page-traffic.js';
 import { InvalidateQuery, LoadQuery, StoreQuery } from './requests.js';
 
 const OCTETS = 'application/octet-stream';

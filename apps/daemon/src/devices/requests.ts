@@ -1,8 +1,8 @@
 import type { CodecName } from '#zswap';
 import { CODEC_NAMES, LIMITS, PAGE_TYPES, type PageType } from '#zswap/internal';
-import { Optional } from '../config/fields.js';
 import { cgroupPath, DeviceLimits } from '../config/schema.js';
-import { choice, duration, flag, orWord, sizeBetween, whole } from '../config/value-types.js';
+import { Optional } from '../values/fields.js';
+import { choice, duration, flag, orWord, sizeBetween, whole } from '../values/value-types.js';
 
 const pageType = orWord(choice(PAGE_TYPES), 'all');
 

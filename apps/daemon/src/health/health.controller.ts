@@ -1,6 +1,6 @@
 import { Controller, Get } from '@nestjs/common';
+import type { HealthView } from '#client/api';
 import { Zswap } from '#zswap';
-import type { HealthView } from '../api.js';
 import { stateOf } from '../devices/devices.service.js';
 import { Open } from '../http/access.js';
 import { Does } from '../http/openapi.js';

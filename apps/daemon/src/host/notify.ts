@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { closeSync } from 'node:fs';
 import { libc, messageOf } from '#system';
-import type { Logger } from '../logger.js';
+import type { Logger } from '../log/logger.js';
 import { systemCall } from './system-calls.js';
 
 const AF_UNIX = 1;

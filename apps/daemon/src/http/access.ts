@@ -2,6 +2,7 @@ import { createHash, timingSafeEqual } from 'node:crypto';
 import { Injectable, SetMetadata, type CanActivate, type CustomDecorator, type ExecutionContext } from '@nestjs/common';
 import { Reflector } from '@nestjs/core';
 import type { Request } from 'express';
+import type { StateFolder } from '../state/state-folder.js';
 import { HttpProblem } from './problem.js';
 
 const ACCESS = Symbol('access');
@@ -17,12 +18,16 @@ function digestOf(token: string): Buffer {
 
 /** Keeps digests alone, so that no token can stray into a log. */
 export class Tokens {
-  private readonly admin: Buffer;
-  private readonly reader: Buffer;
+  constructor(
+    private readonly admin: Buffer,
+    private readonly reader: Buffer,
+  ) {}
 
-  constructor(adminToken: string, readToken: string) {
-    this.admin = digestOf(adminToken);
-    this.reader = digestOf(readToken);
+  static async read(folder: StateFolder): Promise<Tokens> {
+    return new Tokens(
+      digestOf(process.env.ZSWAPD_TOKEN?.trim() || (await folder.token('token'))),
+      digestOf(process.env.ZSWAPD_READ_TOKEN?.trim() || (await folder.token('readToken'))),
+    );
   }
 
   roleOf(token: string): 'admin' | 'reader' | undefined {

@@ -4,9 +4,9 @@ import { createServer, IncomingMessage, ServerResponse, type Server, type Server
 import { createServer as createSecureServer } from 'node:https';
 import type { Express } from 'express';
 import { listenOn, messageOf } from '#system';
-import { formatAddress, parseAddress, type Address } from '../config/addresses.js';
 import type { Config } from '../config/config.js';
 import type { HttpTlsConfig } from '../config/schema.js';
+import { formatAddress, parseAddress, type Address } from '../values/addresses.js';
 import { Turns } from './turns.js';
 
 const MAX_CONNECTIONS = 1024;

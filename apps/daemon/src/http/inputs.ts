@@ -4,9 +4,9 @@ import { ApiBody, ApiQuery } from '@nestjs/swagger';
 import type { Request } from 'express';
 import getRawBody from 'raw-body';
 import { messageOf } from '#system';
-import { check } from '../config/check.js';
-import { schemaOf, type Shape } from '../config/fields.js';
-import type { JsonSchema } from '../config/value-types.js';
+import { check } from '../values/check.js';
+import { schemaOf, type Shape } from '../values/fields.js';
+import type { JsonSchema } from '../values/value-types.js';
 import { HttpProblem } from './problem.js';
 
 const MAX_JSON_BYTES = 64 * 1024;

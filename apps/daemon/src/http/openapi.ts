@@ -8,7 +8,7 @@ import {
   DocumentBuilder,
   SwaggerModule,
 } from '@nestjs/swagger';
-import { VERSION } from '../version.js';
+import { VERSION } from '../text/version.js';
 
 const PROBLEM = {
   type: 'object',

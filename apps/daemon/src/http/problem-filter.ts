@@ -1,11 +1,11 @@
 import { STATUS_CODES } from 'node:http';
 import { Catch, HttpException, Inject, type ArgumentsHost, type ExceptionFilter } from '@nestjs/common';
 import type { Response } from 'express';
+import type { Problem } from '#client/api';
 import { messageOf, throttled } from '#system';
 import { ZswapError, type ErrorReason } from '#zswap';
 import type { Log } from '#zswap/internal';
-import type { Problem } from '../api.js';
-import { LOGGER, type Logger } from '../logger.js';
+import { LOGGER, type Logger } from '../log/logger.js';
 import { HttpProblem } from './problem.js';
 
 const STATUS_OF: Record<ErrorReason, number> = {

@@ -1,6 +1,6 @@
+import type { Problem, ProblemReason } from '#client/api';
 import type { Refusal } from '#zswap';
-import type { Problem, ProblemReason } from '../api.js';
-import { keyName, type Mistake } from '../config/check.js';
+import { keyName, type Mistake } from '../values/check.js';
 
 /** A failure that only HTTP knows. */
 export class HttpProblem extends Error {

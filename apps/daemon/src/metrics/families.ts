@@ -1,8 +1,8 @@
 // Every metric but the histograms, as a table. A name that ends in _total is a counter, and any other a gauge.
+import type { DeviceView } from '#client/api';
 import type { NbdStats } from '#nbd';
 import { PAGE_SIZE, type CgroupInfo, type PoolInfo, type Stats } from '#zswap';
-import type { DeviceView } from '../api.js';
-import { VERSION } from '../version.js';
+import { VERSION } from '../text/version.js';
 
 /** Devices, and cgroups, past this many get no series of their own. */
 const MAX_LABELLED = 256;

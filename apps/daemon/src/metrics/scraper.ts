@@ -1,11 +1,11 @@
 import { Injectable } from '@nestjs/common';
 import { Counter, Gauge, Registry } from 'prom-client';
 import { Pacer, sharedRuns, systemClock } from '#system';
-import type { Zswap } from '#zswap';
-import type { DevicesService } from '../devices/devices.service.js';
-import type { NbdService } from '../nbd/nbd.service.js';
+import { Zswap } from '#zswap';
+import { DevicesService } from '../devices/devices.service.js';
+import { Latencies } from '../latencies/latencies.js';
+import { NbdService } from '../transports/nbd.service.js';
 import { FAMILIES, type Readings } from './families.js';
-import type { Latencies } from './latencies.js';
 
 /** Renders the metrics in Prometheus's text format. */
 @Injectable()

@@ -1,6 +1,6 @@
 import { Controller, Get, Patch, Post } from '@nestjs/common';
+import type { DriverView, PoolView, StatsView } from '#client/api';
 import { Zswap } from '#zswap';
-import type { DriverView, PoolView, StatsView } from '../api.js';
 import { JsonBody } from '../http/inputs.js';
 import { AdminApi, Does } from '../http/openapi.js';
 import { PoolChange, PoolService } from './pool.service.js';

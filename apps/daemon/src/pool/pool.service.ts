@@ -1,15 +1,15 @@
 import { Injectable } from '@nestjs/common';
+import type { DriverView, PoolView } from '#client/api';
 import { builtInDrivers } from '#drivers';
 import { DriverRegistry } from '#zpool/internal';
 import { Zswap } from '#zswap';
-import type { DriverView, PoolView } from '../api.js';
 import { poolSettings } from '../config/cache-settings.js';
 import { plainCopy } from '../config/config.js';
-import { Optional } from '../config/fields.js';
 import { DEFAULT_DRIVER } from '../config/plugins.js';
 import { PoolConfig } from '../config/schema.js';
-import { flag } from '../config/value-types.js';
 import { Settings } from '../state/settings.js';
+import { Optional } from '../values/fields.js';
+import { flag } from '../values/value-types.js';
 
 export class PoolChange extends PoolConfig {
   @Optional(flag) resetPeak?: boolean;

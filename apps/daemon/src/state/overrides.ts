@@ -3,7 +3,7 @@
 import { createHash } from 'node:crypto';
 import { plainCopy, structureOf, type Config } from '../config/config.js';
 import type { DeviceConfig } from '../config/schema.js';
-import { isMapping } from '../config/value-types.js';
+import { isMapping } from '../values/value-types.js';
 
 export type Subject = 'pool' | 'cgroups' | 'devices';
 

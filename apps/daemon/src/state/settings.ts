@@ -1,11 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { messageOf, Mutex } from '#system';
+import type { DriverRegistry } from '#zpool/internal';
 import { ZswapError } from '#zswap';
-import type { LoadedConfig } from '../config/load-config.js';
+import type { Config } from '../config/config.js';
 import type { CgroupConfig, DeviceConfig } from '../config/schema.js';
-import type { Logger } from '../logger.js';
+import type { Logger } from '../log/logger.js';
 import { Overrides, type Adjustable, type Override } from './overrides.js';
 import { readSettings, writeSettings } from './settings-file.js';
+import type { StateFolder } from './state-folder.js';
 
 function nameOf({ subject, id, key }: Override): string {
   return [subject, id, key].filter(Boolean).join(' ');
@@ -28,7 +30,8 @@ export class Settings {
     private readonly logger: Logger,
   ) {}
 
-  static async load(path: string, { config, drivers }: LoadedConfig, logger: Logger): Promise<Settings> {
+  static async load(folder: StateFolder, config: Config, drivers: DriverRegistry, logger: Logger): Promise<Settings> {
+    const path = folder.file('settings');
     let saved = await readSettings(path);
     if (!saved) await writeSettings(path, (saved = { instanceId: randomUUID(), overrides: [] }));
     const settings = new Settings(path, saved.instanceId, saved.overrides, logger);

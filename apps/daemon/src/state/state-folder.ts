@@ -2,10 +2,10 @@ import { randomBytes } from 'node:crypto';
 import { existsSync, lstatSync, realpathSync } from 'node:fs';
 import { chmod, mkdir, open, readdir, readFile, rm } from 'node:fs/promises';
 import { basename, dirname, join, relative, resolve, sep } from 'node:path';
+import { STATE_FILES, type Whereabouts } from '#client/internal';
 import { codeOf, lockFile, messageOf } from '#system';
 import { ZswapError } from '#zswap';
 import { writeAtomically } from './atomic-file.js';
-import { STATE_FILES, type Whereabouts } from './layout.js';
 
 const SAVED_PAGES = '.saved';
 

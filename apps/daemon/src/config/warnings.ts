@@ -1,0 +1,35 @@
+// What is allowed in a config, but is unlikely to be meant.
+import { accessSync, constants } from 'node:fs';
+import { messageOf } from '#system';
+import { Zswap } from '#zswap';
+import { poolSettings } from './cache-settings.js';
+import type { Config } from './config.js';
+import { plainHttpWarnings } from './consistency.js';
+import type { LoadedConfig } from './load-config.js';
+
+export async function warningsAbout({ config, drivers }: LoadedConfig): Promise<string[]> {
+  const ofCodecs = new Set<string>();
+  // The cache itself knows which codecs are futile, and which this machine lacks.
+  await new Zswap({ ...poolSettings(config.pool, drivers), log: (_, message) => ofCodecs.add(message) }).close();
+  return [...ofCodecs, ...strayCgroups(config), ...unreadableFiles(config), ...plainHttpWarnings(config)];
+}
+
+function strayCgroups({ devices, cgroups }: Config): string[] {
+  return devices
+    .filter(({ cgroup = '/' }) => cgroup !== '/' && !cgroups.some(({ path }) => `${path}/`.startsWith(`${cgroup}/`)))
+    .map(({ name, cgroup }) => `The cgroup ${cgroup} of device ${name} is not listed, so it has no limit of its own`);
+}
+
+/** Not a mistake, since the daemon may run as another user. */
+function unreadableFiles({ http, nbd }: Config): string[] {
+  return Object.entries({ http, nbd }).flatMap(([section, { tls }]) =>
+    Object.entries(tls ?? {}).flatMap(([key, path]) => {
+      try {
+        accessSync(path as string, constants.R_OK);
+        return [];
+      } catch (error) {
+        return `${section}.tls.${key} cannot be read: ${messageOf(error)}`;
+      }
+    }),
+  );
+}

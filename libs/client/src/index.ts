@@ -1,0 +1,5 @@
+export type { CgroupView, DeviceView, DriverView, HealthView, PoolView, StatsView } from './api.js';
+export { ZswapClientError } from './client-error.js';
+export { ZswapClient } from './client.js';
+export type { CgroupChange, DeviceChange, NewDevice, PoolChange } from './requests.js';
+export type { ClientOptions } from './transport.js';

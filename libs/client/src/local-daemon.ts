@@ -1,0 +1,55 @@
+// What a daemon leaves in its state folder for clients on the same machine.
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { codeOf, messageOf } from '#system/errors';
+import { ZswapClientError } from './client-error.js';
+import { STATE_FILES, type Whereabouts } from './state-layout.js';
+import type { ClientOptions } from './transport.js';
+
+async function readIfThere(path: string): Promise<string | undefined> {
+  try {
+    return await readFile(path, 'utf8');
+  } catch (cause) {
+    if (codeOf(cause) === 'ENOENT' || codeOf(cause) === 'ENOTDIR') return undefined;
+    throw new ZswapClientError('unauthorized', `Only the daemon's user can read its files: ${messageOf(cause)}`, {
+      cause,
+    });
+  }
+}
+
+/** Gives `undefined` if the daemon has never made one. */
+export async function readToken(stateDir: string, isReadOnly = false): Promise<string | undefined> {
+  return (await readIfThere(join(stateDir, STATE_FILES[isReadOnly ? 'readToken' : 'token'])))?.trim() || undefined;
+}
+
+/** Gives `undefined` if no daemon has announced itself there. */
+export async function readWhereabouts(stateDir: string): Promise<ClientOptions | undefined> {
+  const path = join(stateDir, STATE_FILES.whereabouts);
+  const text = await readIfThere(path);
+  if (text === undefined) return undefined;
+  const { url, certFile } = parseWhereabouts(path, text);
+  return reachableAt(url, certFile);
+}
+
+/** How to reach a daemon of this machine that listens at `url`. One that listens everywhere does so on loopback too. */
+export async function reachableAt(url: string, certFile: string | undefined): Promise<ClientOptions> {
+  return {
+    url: url.replace('://0.0.0.0:', '://127.0.0.1:').replace('://[::]:', '://[::1]:'),
+    // Without it, the usual authorities may still vouch for the daemon.
+    certificate: certFile && (await readFile(certFile).catch(() => undefined)),
+  };
+}
+
+export function notRunning(stateDir: string): ZswapClientError {
+  return new ZswapClientError('unreachable', `No daemon is running on the state folder ${stateDir}`);
+}
+
+function parseWhereabouts(path: string, text: string): Whereabouts {
+  try {
+    const whereabouts = JSON.parse(text) as Whereabouts;
+    if (whereabouts.version === 1 && typeof whereabouts.url === 'string') return whereabouts;
+    throw new Error('this zswapd does not know its format');
+  } catch (cause) {
+    throw new ZswapClientError('unreachable', `Cannot read ${path}: ${messageOf(cause)}`, { cause });
+  }
+}
