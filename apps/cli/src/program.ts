@@ -44,7 +44,7 @@ function usageLine(commanderText: string): string {
   return mistake.includes('\n') ? mistake.replaceAll('\n', ' ') : `${mistake} (see --help)`;
 }
 
-/** A reader that has gone, as `head` does, has all that it wanted. */
+/** A closed pipe is no failure: a reader such as `head` leaves once it has enough. */
 function leaveOnOutputError(error: Error): void {
   if (codeOf(error) === 'EPIPE') process.exit(Exit.done);
   process.stderr.write(`zswapd: Cannot write the output: ${error.message}\n`);

@@ -1,5 +1,6 @@
 import { Module, type DynamicModule } from '@nestjs/common';
 import { DriverRegistry } from '#zpool/internal';
+import { CacheModule } from './cache/cache.module.js';
 import { CgroupsModule } from './cgroups/cgroups.module.js';
 import { CONFIG } from './config/config.js';
 import type { LoadedConfig } from './config/load-config.js';
@@ -11,10 +12,13 @@ import { LOGGER, type Logger } from './log/logger.js';
 import { MetricsModule } from './metrics/metrics.module.js';
 import { PoolModule } from './pool/pool.module.js';
 import { ReloadModule } from './reload/reload.module.js';
+import { StateModule } from './state/state.module.js';
 import { TransportsModule } from './transports/transports.module.js';
 
 @Module({
   imports: [
+    StateModule,
+    CacheModule,
     HttpModule,
     DevicesModule,
     CgroupsModule,

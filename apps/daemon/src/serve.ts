@@ -1,7 +1,7 @@
 import { messageOf } from '#system';
 import type { Flags } from './config/common-settings.js';
-import { plainHttpWarnings } from './config/consistency.js';
 import { loadConfig } from './config/load-config.js';
+import { plainHttpWarnings } from './config/warnings.js';
 import type { Daemon } from './daemon.js';
 import { prepareForHostSwap } from './host/host-swap.js';
 import { notify } from './host/notify.js';
@@ -12,7 +12,7 @@ import { welcome } from './welcome.js';
 export async function serve(flags: Flags): Promise<boolean> {
   const loaded = await loadConfig(flags);
   const hostWarnings = loaded.config.lockMemory ? prepareForHostSwap() : [];
-  // Not at the top, since preparing runs everything above it twice and Nest is slow to load.
+  // Nest is slow to load, and with lockMemory all that comes before this line runs twice.
   const { Daemon } = await import('./daemon.js');
   const logger = await createLogger(loaded.config.log);
   for (const warning of [...hostWarnings, ...plainHttpWarnings(loaded.config)]) logger.warn(warning);

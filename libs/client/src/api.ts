@@ -1,4 +1,4 @@
-// What the REST API answers. The client shares these types, so this file imports types of the library alone.
+// What the REST API answers. The daemon, the client and the dashboard all use these types.
 import type { CgroupInfo, DeviceStats, ErrorReason, PoolInfo, RefusalReason, Stats } from '#zswap';
 
 export type ProblemReason =
@@ -12,7 +12,7 @@ export interface Problem {
   readonly detail: string;
   /** Stable, for programs. */
   readonly reason: ProblemReason;
-  /** For a body or a query with mistakes, each by its key. */
+  /** The mistakes in the body or the query, each with the key that it is in. */
   readonly errors?: readonly { readonly key: string; readonly message: string }[];
 }
 

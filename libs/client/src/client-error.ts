@@ -11,7 +11,7 @@ export class ZswapClientError extends Error {
   override readonly name = 'ZswapClientError';
   /** The HTTP status, or 0 without an answer. */
   readonly status: number;
-  /** For a request with mistakes, each by its key. */
+  /** The mistakes in the request, each with the key that it is in. */
   readonly errors: NonNullable<Problem['errors']>;
 
   constructor(

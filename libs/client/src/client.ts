@@ -16,7 +16,7 @@ import type {
 import { defaultStateDir } from './state-layout.js';
 import { Transport, type ClientOptions } from './transport.js';
 
-/** A daemon's REST API. Every failure is a `ZswapClientError`. Commands take as long as they take. */
+/** A daemon's REST API. Every failure is a `ZswapClientError`. There is no time limit on an answer. */
 export class ZswapClient {
   private readonly http: Transport;
 
@@ -32,8 +32,8 @@ export class ZswapClient {
   }
 
   /**
-   * Stores whole pages from slot `index` on; leave them unchanged until it settles. Up to 512 are stored whole or not at
-   * all. More go 512 at a time, in order, and a failure leaves the earlier ones stored.
+   * Stores pages from slot `index` on. Do not change the buffer until the promise settles. Pages are sent in order, 512
+   * at a time. Each such folio is stored whole or not at all, so after a failure the earlier folios stay stored.
    */
   async store(device: string, index: number, pages: Uint8Array, options: { cgroup?: string } = {}): Promise<void> {
     for (const folio of foliosOf(index, pageCountOf(pages))) {
@@ -174,7 +174,7 @@ export class ZswapClient {
     return (await this.http.bytes('GET', '/metrics')).toString();
   }
 
-  /** Drops the connections, failing the requests that are on them. Idle ones do not keep a process alive anyway. */
+  /** Closes the connections, and fails the requests under way. A process can exit without calling this. */
   close(): void {
     this.http.close();
   }

@@ -1,4 +1,4 @@
-// These are the wire's figures. The libraries have them too, but loading those would load their native code.
+// The cache has these constants too, but importing it would make every client load native code.
 export const PAGE_BYTES = 4096;
 export const FOLIO_PAGES = 512;
 

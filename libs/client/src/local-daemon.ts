@@ -31,11 +31,11 @@ export async function readWhereabouts(stateDir: string): Promise<ClientOptions |
   return reachableAt(url, certFile);
 }
 
-/** How to reach a daemon of this machine that listens at `url`. One that listens everywhere does so on loopback too. */
+/** The options for a local daemon that listens at `url`. A wildcard address is reached through loopback. */
 export async function reachableAt(url: string, certFile: string | undefined): Promise<ClientOptions> {
   return {
     url: url.replace('://0.0.0.0:', '://127.0.0.1:').replace('://[::]:', '://[::1]:'),
-    // Without it, the usual authorities may still vouch for the daemon.
+    // An unreadable certificate is no error: the system's authorities may still vouch for the daemon.
     certificate: certFile && (await readFile(certFile).catch(() => undefined)),
   };
 }

@@ -1,5 +1,5 @@
-// What the REST API takes. The daemon's own classes for these would bring class-validator along.
-import type { CodecChoice, CodecName, WritebackOptions } from '#zswap';
+// What the REST API takes. The daemon has classes for the same bodies, but they need class-validator.
+import type { BackingOptions, CodecChoice, CodecName, WritebackOptions } from '#zswap';
 
 /** Bytes, or text such as `512M`. For a limit, also `max`. */
 export type Size = number | string;
@@ -30,18 +30,7 @@ export interface NewDevice extends Omit<DeviceChange, 'resetPeak'> {
         readonly maxSize?: Size;
         readonly allocator?: 'best-fit' | 'sequential';
       }
-    | { readonly type: 'image'; readonly path: string }
-    | {
-        readonly type: 'redis';
-        readonly nodes: readonly string[];
-        readonly cluster?: boolean;
-        readonly username?: string;
-        readonly password?: string;
-        readonly tls?: boolean | Readonly<Partial<Record<'caFile' | 'certFile' | 'keyFile' | 'servername', string>>>;
-        readonly namespace?: string;
-        readonly waitReplicas?: number;
-        readonly timeoutMs?: number;
-      };
+    | Extract<BackingOptions, { type: 'image' | 'redis' }>;
 }
 
 /** What is left out stays as it is. */

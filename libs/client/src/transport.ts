@@ -7,7 +7,7 @@ import { codeOf, messageOf } from '#system/errors';
 import type { Problem } from './api.js';
 import { ZswapClientError } from './client-error.js';
 
-/** Ends a connection that is idle, before the daemon does, or that cannot be made. Never one that awaits an answer. */
+/** Limits connecting, and closes an idle connection before the daemon would. It does not apply to a request. */
 const IDLE_MS = 30_000;
 /** Sixteen folios at once stay well within the room that the daemon has for pages on their way. */
 const MAX_CONNECTIONS = 16;

@@ -112,7 +112,7 @@ interface DeviceCommand<T> {
   describe(result: T): string;
 }
 
-/** With a name, JSON is the device's result; without, the results by name. */
+/** Runs on the named device, or else on all that are fit. In the second case the JSON has the results by name. */
 async function onDevices<T>(command: Command, name: string | undefined, job: DeviceCommand<T>): Promise<void> {
   const client = await connect(command);
   if (name !== undefined)

@@ -82,7 +82,7 @@ async function exportFile(name: string, path: string, options: TransferOptions, 
 
 async function spanOf(device: DeviceView, path: string, offset: number, length: number): Promise<Span> {
   const { name, size, state, problem, backing } = device;
-  // Its map would show nothing but holes.
+  // The map of a lost device is all holes, so an export would give zeros without an error.
   if (state === 'lost') throw new Failure(Exit.failed, `${problem}; "zswapd reset ${name}" does that`);
   if (offset + length > size) {
     const where = offset > 0 ? ` from offset ${offset}` : '';

@@ -49,12 +49,12 @@ class Sample {
     this.sizeBytes = isWhole ? file.sizeBytes : this.runCount * RUN_BYTES;
   }
 
-  /** From a figure of the sample to that of the file. */
+  /** Scales a figure of the sample up to the whole file. */
   scaled(sizeBytes: number): number {
     return Math.round(sizeBytes * (this.file.sizeBytes / this.sizeBytes));
   }
 
-  /** One run from each equal stretch; at a random place in it, lest it fall in step with a file system's layout. */
+  /** Takes one run from each equal stretch, at a random place: fixed steps could match a file system's layout. */
   async *runs(): AsyncGenerator<Buffer> {
     const random = new SeededRandom(1);
     const buffer = Buffer.alloc(RUN_BYTES);
@@ -116,7 +116,7 @@ async function measureMemory(cache: Zswap, sample: Sample, advance: (sizeBytes: 
   const usedBytes = (): number => cache.stats().poolBytes + cache.stats().metadataBytes;
   const emptyBytes = usedBytes();
   const estimate = (): number => {
-    // These do not grow with the file, and in a small sample they are a large part.
+    // The fixed costs are not scaled: they do not grow with the file, yet are much of a small sample.
     const fixedBytes = emptyBytes + unfilledBytes(cache);
     return fixedBytes + sample.scaled(usedBytes() - fixedBytes);
   };

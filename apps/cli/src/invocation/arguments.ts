@@ -1,4 +1,4 @@
-// Values that the daemon judges are passed on as they were typed. These are the ones that the command line needs itself.
+// Helpers for declaring commands. Most values go to the daemon as they were typed, and it is the one to check them.
 import { InvalidArgumentError, type Command } from 'commander';
 import { parseSize } from '#daemon';
 import { Exit, Failure } from './failure.js';

@@ -67,7 +67,7 @@ function isOnThisMachine(url: string): boolean {
   return socketPath !== undefined || isLocal({ host: hostname ?? '', port: 0 });
 }
 
-/** On a Unix socket a certificate turns TLS on, so there it must be that of the same daemon. */
+/** A certificate turns TLS on for a Unix socket. So it is passed on only for https, or for its own daemon's socket. */
 function certificateFor(url: string, announced: ClientOptions | undefined): ClientOptions['certificate'] {
   return url === announced?.url || url.startsWith('https:') ? announced?.certificate : undefined;
 }
@@ -96,7 +96,7 @@ async function homeInConfig(file: string, environment: NodeJS.ProcessEnv): Promi
   return { ...home, expected: await reachableAt(url, http?.tls ? at(http.tls.certFile) : undefined) };
 }
 
-/** The daemon's own reader knows every encoding and explains every mistake, but is slow to load. It gets the hard cases. */
+/** The daemon's reader is slow to load, so it is used only for a file that has mistakes or is not UTF-8. */
 async function readConfig(file: string): Promise<unknown> {
   const plain = await readPlainConfig(file).catch(() => undefined);
   return plain ?? (await (await import('#daemon/offline')).readDocument(file)).data;

@@ -1,18 +1,17 @@
-import { Module } from '@nestjs/common';
+import { Global, Module } from '@nestjs/common';
 import { DriverRegistry } from '#zpool/internal';
 import { Zswap } from '#zswap';
 import { poolSettings } from '../config/cache-settings.js';
 import { LOGGER, type Logger } from '../log/logger.js';
 import { Settings } from '../state/settings.js';
-import { StateModule } from '../state/state.module.js';
 import { Housekeeper } from './housekeeper.js';
 
 function createCache({ current, instanceId }: Settings, drivers: DriverRegistry, logger: Logger): Zswap {
   return new Zswap({ ...poolSettings(current.pool, drivers), instanceId, log: (level, text) => logger[level](text) });
 }
 
+@Global()
 @Module({
-  imports: [StateModule],
   providers: [{ provide: Zswap, inject: [Settings, DriverRegistry, LOGGER], useFactory: createCache }, Housekeeper],
   exports: [Zswap],
 })

@@ -7,7 +7,7 @@ import { Zswap } from '#zswap';
 const CHECK_MS = 500;
 /** The process's own memory must have grown by this much to be worth a collection. */
 const WORTHWHILE_BYTES = 8 * 2 ** 20;
-/** The share of its time for which a quiet event loop is awake. */
+/** An event loop that is busy for less than this share of the time counts as quiet. */
 const QUIET_UTILIZATION = 0.05;
 
 const mallocTrim = libc?.bindIfPresent<{ async(padBytes: number, done: () => void): void }>('int malloc_trim(size_t)');

@@ -31,7 +31,7 @@ export class CgroupFollower implements OnModuleDestroy {
   async start(): Promise<void> {
     for (const { path, follow } of this.settings.current.cgroups) {
       if (follow === undefined) continue;
-      for (const [name, parse] of Object.entries(FILES)) await this.copy(path, follow, name, parse);
+      for (const name of Object.keys(FILES)) await this.copy(path, follow, name);
     }
     if (!this.isStopped) this.timer = setTimeout(() => void this.start(), POLL_MS).unref();
   }
@@ -41,15 +41,10 @@ export class CgroupFollower implements OnModuleDestroy {
     clearTimeout(this.timer);
   }
 
-  private async copy(
-    path: string,
-    folder: string,
-    name: string,
-    parse: (text: string) => CgroupSettings,
-  ): Promise<void> {
+  private async copy(path: string, folder: string, name: string): Promise<void> {
     const file = join(folder, name);
     try {
-      const limits = parse((await readFile(file, 'utf8')).trim());
+      const limits = FILES[name]((await readFile(file, 'utf8')).trim());
       if (Object.values(limits).includes(undefined)) throw new Error('it does not hold a value that Linux would write');
       // The cgroup may have been removed during the read.
       if (this.settings.cgroup(path)?.follow === folder) this.cache.setCgroup(path, limits);

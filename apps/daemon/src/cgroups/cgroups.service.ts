@@ -15,7 +15,7 @@ export class CgroupsService {
     private readonly settings: Settings,
   ) {}
 
-  /** Makes the cgroups and sets their limits. One that is no longer among them loses its limits. */
+  /** Makes the cgroups and sets their limits. A cgroup that is only in `before` stays, without limits. */
   apply(cgroups: readonly CgroupConfig[], before: readonly CgroupConfig[] = []): void {
     const followed = new Set(before.filter(({ follow }) => follow).map(({ path }) => path));
     const wanted = new Map<string, CgroupConfig>(before.map(({ path }) => [path, { path }]));
@@ -50,7 +50,7 @@ export class CgroupsService {
     const path = normalCgroupPath(rawPath);
     await this.settings.change((overrides) => {
       this.cache.removeCgroup(path);
-      // The parent may have existed only for this child's sake, and is to survive a restart all the same.
+      // The settings may name the parent only through this child. It gets an entry, so that a restart keeps it.
       const parent = path.slice(0, path.lastIndexOf('/'));
       return (parent ? this.including(overrides, parent) : overrides).withItem('cgroups', path, null);
     });

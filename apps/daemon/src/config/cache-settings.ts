@@ -1,4 +1,4 @@
-// From the config's words to the library's. A key that is absent gives its default, so that a reload can lift a limit.
+// Turns the config into the cache's options. An absent key becomes its default, so that a reload can lift a limit.
 import { resolve } from 'node:path';
 import type { AnyDriver } from '#zpool';
 import type { DriverRegistry } from '#zpool/internal';
@@ -59,20 +59,11 @@ export function deviceSettings(device: DeviceLimits): DeviceSettings {
 export function deviceOptions(device: DeviceConfig, stateDir: string, stateFile: string): DeviceOptions {
   const { name, afterCrash } = device;
   const sizeBytes = device.size ?? imageBytes(device, stateDir);
-  if (sizeBytes === 0) {
-    throw new ZswapError(
-      'backing_failed',
-      `The image of ${name}, ${backingPathOf(device, stateDir)}, is missing or empty`,
-    );
+  const backing = backingOptions(device, stateDir);
+  if (backing?.type === 'image' && sizeBytes === 0) {
+    throw new ZswapError('backing_failed', `The image of ${name}, ${backing.path}, is missing or empty`);
   }
-  return {
-    ...deviceSettings(device),
-    name,
-    sizeBytes,
-    afterCrash,
-    stateFile,
-    backing: backingOptions(device, stateDir),
-  };
+  return { ...deviceSettings(device), name, sizeBytes, afterCrash, stateFile, backing };
 }
 
 function backingOptions(device: DeviceConfig, stateDir: string): BackingOptions | undefined {

@@ -77,12 +77,12 @@ export function mapPaths(backing: BackingConfig, change: (path: string) => strin
   return backing.path === undefined ? backing : { ...backing, path: change(backing.path) };
 }
 
-/** No shell has seen a path in a file, and a folder called `~` is never what was meant. */
+/** Expands a leading `~`, since no shell does that for a path in a config file. */
 export function withHome(path: string): string {
   return path.replace(/^~(?=\/|$)/, () => homedir());
 }
 
-/** The files that the config itself consists of, which no device made over REST may take for its own. */
+/** The config file, its plugins and its certificates. A device made over REST must not overwrite them. */
 export function filesOf({ file, folder, plugins, http, nbd }: Config): string[] {
   const tlsFiles = [...Object.values(http.tls ?? {}), ...Object.values(nbd.tls ?? {})] as string[];
   return [file ?? [], ...plugins.map((name) => resolve(folder, name)), ...tlsFiles].flat();

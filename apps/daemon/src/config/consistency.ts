@@ -11,7 +11,7 @@ import type { DeviceConfig, NbdConfig, NbdListenerConfig, PoolConfig } from './s
 
 export function inconsistencies({ pool, cgroups, devices, nbd, stateDir }: Config): Mistake[] {
   const nameMistakes = repeats(devices, ({ name }) => name, ['devices'], ['name']);
-  // Two devices of one name would have the same default swap file as well.
+  // A repeated name also repeats the default swap file, which would report one mistake twice.
   const fileOf = (device: DeviceConfig): string | undefined =>
     nameMistakes.length > 0 && !(device.backing && 'path' in device.backing)
       ? undefined
@@ -44,7 +44,7 @@ export function deviceMistakes(device: DeviceConfig, stateDir: string): Mistake[
   return mistakes;
 }
 
-/** `existing` are the paths of cgroups that are there already. */
+/** @param existing the paths of the cgroups that the cache has already */
 export function cgroupCountMistakes(
   { cgroups, devices }: Pick<Config, 'cgroups' | 'devices'>,
   existing: readonly string[] = ['/'],
@@ -64,12 +64,6 @@ export function cgroupCountMistakes(
 
 export function usesTls(listener: NbdListenerConfig, nbd: NbdConfig): boolean {
   return listener.tls ?? (nbd.tls !== undefined && !listener.address.startsWith('unix:'));
-}
-
-/** Not a mistake, since a proxy or a private network may stand in for TLS. */
-export function plainHttpWarnings({ http }: Config): string[] {
-  if (http.tls || isLocal(parseAddress(http.listen) as Address)) return [];
-  return [`Tokens and pages cross the network unencrypted on ${http.listen}; set http.tls`];
 }
 
 function levelMistakes({ compressor = 'lz4', level, recompression }: PoolConfig): Mistake[] {

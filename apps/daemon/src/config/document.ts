@@ -40,7 +40,7 @@ export async function readDocument(file: string): Promise<ConfigDocument> {
     const text = tidied(decodeText(bytes));
     const document = parse(text, lines);
     if (document.errors.length > 0) {
-      // The parser's many complaints about such a line would name anything but the cause.
+      // A JavaScript comment or a Markdown fence causes many parser errors, and none of them names it.
       const foreign = /^[ \t]*(\/\/|\/\*|```)/m.exec(text);
       if (foreign)
         throw new ConfigError([`${placeAt(foreign.index)}: remove the ${foreign[1]}; a comment starts with #`]);
@@ -99,7 +99,7 @@ function parse(text: string, lines: LineCounter): Document {
   lines.addNewLine(0);
   for (const lexeme of new Lexer().lex(text)) {
     tokens.push(...parser.next(lexeme));
-    // All that follows recurses. The document and a scalar are on the stack too.
+    // The later steps recurse, so the depth is limited here. The 2 are the document and the innermost scalar.
     if (parser.stack.length > MAX_DEPTH + 2) throw new Error(`it is nested more than ${MAX_DEPTH} deep`);
   }
   // The library's own search for repeated keys takes time by the square of their number.
@@ -130,7 +130,7 @@ function repeatedKeys(document: Document): Scalar[] {
   return repeated;
 }
 
-/** What would not be written back the same, such as `007`, `1.000` or `True`, stays text for its field to judge. */
+/** YAML would turn the name `007` into 7 and the size `1.000` into 1. Such values stay text, for their field to parse. */
 function keepSpelling(document: Document): void {
   visit(document, {
     Scalar(_, node) {
@@ -142,9 +142,9 @@ function keepSpelling(document: Document): void {
 
 function offsetOf(node: unknown, [key, ...rest]: KeyPath, fallback = 0): number {
   if (key === undefined || !isCollection(node)) return fallback;
-  // One item that stands for a list.
+  // The file may have a single mapping where the schema has a list.
   if (key === 0 && isMap(node)) return offsetOf(node, rest, fallback);
-  // Of a repeated key, it is the last whose value was checked.
+  // If a key is repeated, its last value is the one that was checked.
   const pair = isMap(node) ? node.items.findLast((item) => String(item.key) === key) : undefined;
   const child = pair ? pair.value : node.get(key, true);
   const marker = pair ? pair.key : child;

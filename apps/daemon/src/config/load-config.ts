@@ -10,7 +10,7 @@ import { readDocument } from './document.js';
 import { loadDrivers } from './plugins.js';
 import { ConfigFile } from './schema.js';
 
-/** Keys that cannot be judged while another is wrong. */
+/** While the key on the left is wrong, those on the right cannot be checked. */
 const DEPENDENTS: Partial<Record<string, readonly string[]>> = {
   plugins: ['pool.driver', 'pool.driverOptions'],
   'pool.driver': ['pool.driverOptions'],
@@ -49,7 +49,7 @@ export async function loadConfig(flags: Flags, environment: NodeJS.ProcessEnv = 
   return { config, drivers };
 }
 
-/** Returns which flag or variable gave which key. */
+/** Sets the keys that flags and variables give, and returns where each came from. */
 function overlay(data: unknown, flags: Flags, environment: NodeJS.ProcessEnv): { key: string; name: string }[] {
   return COMMON_SETTINGS.flatMap(({ flag, path }) => {
     const value = flags[flag] ?? (environment[variableOf(flag)] || undefined);
@@ -78,7 +78,7 @@ function withoutMistaken(checked: ConfigFile, mistakes: readonly Mistake[]): Con
   for (const { path } of mistakes.filter(({ path: [top] }) => Object.hasOwn(sound, top))) {
     const isInItem = typeof path[1] === 'number' && path[0] !== 'plugins';
     const wrongPart = path.slice(0, isInItem ? 3 : path[0] === 'plugins' ? 1 : 2);
-    // An item keeps its place, since the others are named by theirs.
+    // A wrong item is emptied and not removed, since messages name the later items by their index.
     setAt(sound, wrongPart, isInItem && path.length === 2 ? {} : undefined);
     for (const key of DEPENDENTS[keyName(wrongPart)] ?? []) setAt(sound, key.split('.'), undefined);
   }

@@ -2,9 +2,9 @@
 import { accessSync, constants } from 'node:fs';
 import { messageOf } from '#system';
 import { Zswap } from '#zswap';
+import { isLocal, parseAddress, type Address } from '../values/addresses.js';
 import { poolSettings } from './cache-settings.js';
 import type { Config } from './config.js';
-import { plainHttpWarnings } from './consistency.js';
 import type { LoadedConfig } from './load-config.js';
 
 export async function warningsAbout({ config, drivers }: LoadedConfig): Promise<string[]> {
@@ -14,10 +14,16 @@ export async function warningsAbout({ config, drivers }: LoadedConfig): Promise<
   return [...ofCodecs, ...strayCgroups(config), ...unreadableFiles(config), ...plainHttpWarnings(config)];
 }
 
-function strayCgroups({ devices, cgroups }: Config): string[] {
+export function strayCgroups({ devices, cgroups }: Pick<Config, 'cgroups' | 'devices'>): string[] {
   return devices
     .filter(({ cgroup = '/' }) => cgroup !== '/' && !cgroups.some(({ path }) => `${path}/`.startsWith(`${cgroup}/`)))
     .map(({ name, cgroup }) => `The cgroup ${cgroup} of device ${name} is not listed, so it has no limit of its own`);
+}
+
+/** Not a mistake, since a proxy or a private network may stand in for TLS. */
+export function plainHttpWarnings({ http }: Config): string[] {
+  if (http.tls || isLocal(parseAddress(http.listen) as Address)) return [];
+  return [`Tokens and pages cross the network unencrypted on ${http.listen}; set http.tls`];
 }
 
 /** Not a mistake, since the daemon may run as another user. */

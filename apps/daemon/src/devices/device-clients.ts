@@ -25,7 +25,7 @@ export class DeviceClients {
     return () => clients.delete(entry);
   }
 
-  /** Runs a task that takes the device's pages away. No client may be there to find zeros in their place. */
+  /** Runs a task that drops the device's pages. Clients are kept away, since they would read zeros afterwards. */
   async without(device: Device, force: boolean, task: () => Promise<void>): Promise<void> {
     for (let waitedMs = 0; !force && this.countOf(device) > 0 && waitedMs < PATIENCE_MS; waitedMs += POLL_MS)
       await sleep(POLL_MS);

@@ -1,7 +1,5 @@
 import { Module } from '@nestjs/common';
-import { CacheModule } from '../cache/cache.module.js';
 import { LatenciesModule } from '../latencies/latencies.module.js';
-import { StateModule } from '../state/state.module.js';
 import { DeviceClients } from './device-clients.js';
 import { DevicesController } from './devices.controller.js';
 import { DevicesService } from './devices.service.js';
@@ -9,7 +7,7 @@ import { PageTraffic } from './page-traffic.js';
 import { PagesController } from './pages.controller.js';
 
 @Module({
-  imports: [CacheModule, LatenciesModule, StateModule],
+  imports: [LatenciesModule],
   controllers: [PagesController, DevicesController],
   providers: [DeviceClients, DevicesService, PageTraffic],
   exports: [DeviceClients, DevicesService],

@@ -8,6 +8,7 @@ import { CONFIG, filesOf, mapPaths, plainCopy, type Config } from '../config/con
 import { deviceMistakes } from '../config/consistency.js';
 import { backingPathOf } from '../config/device-files.js';
 import type { DeviceConfig } from '../config/schema.js';
+import { strayCgroups } from '../config/warnings.js';
 import { HttpProblem } from '../http/problem.js';
 import { LOGGER, type Logger } from '../log/logger.js';
 import { Settings } from '../state/settings.js';
@@ -34,14 +35,9 @@ export class DevicesService {
 
   /** Opens the devices of the settings, with what the last run saved. */
   async openAll(): Promise<void> {
-    const known = new Set(this.cache.cgroups().map(({ path }) => path));
+    for (const warning of strayCgroups(this.settings.current)) this.logger.warn(warning);
     for (const config of this.settings.current.devices) {
-      const { name, cgroup = '/' } = config;
-      if (!known.has(cgroup)) {
-        this.logger.warn(
-          `Device ${name} is in cgroup ${cgroup}, which is not among the cgroups; it is made without a limit`,
-        );
-      }
+      const { name } = config;
       const device = await this.open(config).catch((cause: unknown) => {
         if (this.config.devices.some((listed) => listed.name === name)) throw cause;
         // Nobody can delete it over REST while it keeps the daemon from starting.
@@ -94,7 +90,7 @@ export class DevicesService {
       if (config.cgroup !== undefined) this.cache.cgroup(config.cgroup);
       this.checkNothingSaved(config.name);
       await this.open(config).catch((error: unknown) => {
-        // Here it is the request that names a file or a server which will not do.
+        // The request named the file or the server, so a store that cannot be opened is the client's mistake.
         const isBadBacking =
           error instanceof RangeError || (error instanceof ZswapError && error.reason === 'backing_failed');
         throw isBadBacking ? new HttpProblem(400, 'invalid_argument', error.message) : error;
@@ -130,7 +126,7 @@ export class DevicesService {
         .without(device, force, () => this.cache.removeDevice(name))
         .catch((error: unknown) => {
           if (this.cache.devices().includes(device)) throw error;
-          // Its pages are gone all the same, so it must not come back at the next start.
+          // The device is gone, though its files may not be. The settings must drop it too.
           this.logger.warn(`Device ${name} left something behind: ${messageOf(error)}`);
         });
       return overrides.withItem('devices', name, null);
@@ -145,7 +141,7 @@ export class DevicesService {
     return this.describe(name);
   }
 
-  /** A new device starts empty, and never with the pages of one that was taken out of the config. */
+  /** A device that left the config keeps its saved pages. A new one of the same name must not get them. */
   private checkNothingSaved(name: string): void {
     const file = this.folder.savedPagesFile(name);
     if (this.settings.device(name) || !existsSync(file)) return;

@@ -10,7 +10,8 @@ import { Does } from '../http/openapi.js';
 export class HealthController {
   constructor(private readonly cache: Zswap) {}
 
-  // HTTP is the last listener to start. Trouble is still 200, since a supervisor that restarted us would make it worse.
+  // HTTP starts last, so any answer means that all listeners are up. The status is 200 even with a device in trouble:
+  // an error would make a supervisor restart the daemon, which helps no device.
   @Get()
   @Does('Tell that all listeners are up, and which devices are not well')
   health(): HealthView {

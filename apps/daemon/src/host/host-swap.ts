@@ -16,7 +16,7 @@ const PR_SET_IO_FLUSHER = 57;
 /** PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE, among the flags in /proc/PID/stat. */
 const FLUSHER_FLAGS = 0x18_0000;
 
-/** What the process must be granted. Each can be granted again, without any right, once it is in force. */
+/** What the process needs. Each `grant` runs again after the restart, and then succeeds without any capability. */
 const NEEDS: readonly { readonly grant: () => boolean; readonly lack: string }[] = [
   {
     grant: liftLockLimit,
@@ -52,7 +52,7 @@ export function prepareForHostSwap(): string[] {
   }
 }
 
-/** The mark, the reserve and the filter are per thread, and Node.js has started several before our code runs. */
+/** These settings apply to one thread, and Node.js has started others already. After a restart all inherit them. */
 function restartPrepared(): void {
   claimReserve();
   ignoreDiscards();

@@ -1,6 +1,6 @@
 import { setFlagsFromString } from 'node:v8';
 
-/** To be called before the daemon's modules are imported. The library leaves its host's runtime alone. */
+/** Must run before the daemon's modules are imported. It is not in the library, whose process belongs to others. */
 export function tuneV8(): void {
   keepYoungGenerationSmall();
   // A page passes through many small methods, more than the default lets the compiler inline.

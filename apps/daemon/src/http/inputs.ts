@@ -44,7 +44,7 @@ function parseJson(text: string): unknown {
   }
 }
 
-/** Lets a parameter's decorator describe the route's method too. */
+/** A parameter decorator that also applies OpenAPI's decorators, which belong on the method. */
 function documented(parameter: ParameterDecorator, ...descriptions: MethodDecorator[]): ParameterDecorator {
   return (target, key, index) => {
     parameter(target, key, index);

@@ -1,12 +1,12 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 
-/** Both over all connections. */
+/** Both limits count all connections together. */
 const MAX_WAITING_REQUESTS = 4096;
 const MAX_UNREAD_BYTES = 64 * 2 ** 20;
 
 /**
- * Bounds what clients cost that ask and never read. Node.js would run all of a connection's pipelined requests at once
- * and keep every answer; here each waits until the answer before it has been sent.
+ * A client may send requests and never read the answers. Node.js would run them all at once and keep every answer in
+ * memory. Here a request waits until the answer before it has been sent.
  */
 export class Turns {
   private readonly waiting = new Set<IncomingMessage>();
@@ -35,7 +35,7 @@ export class Turns {
   }
 
   private dropSlowReaders(): void {
-    // Pages have a limit of their own, and those of an exclusive load are the only copy.
+    // Answers with pages are spared: PageTraffic limits them, and after an exclusive load they are the only copy.
     const unread = [...this.answering].filter(
       (response) => response.writableLength > 0 && response.getHeader('content-type') !== 'application/octet-stream',
     );

@@ -40,7 +40,7 @@ export class Scraper {
     };
   }
 
-  /** In slices, so that a scrape does not hold up a page fault. */
+  /** Works in slices, so that a scrape does not hold up a page fault. */
   private async render(readings: Readings): Promise<string> {
     const pacer = new Pacer(systemClock);
     for (const { family, metric } of this.metrics) {

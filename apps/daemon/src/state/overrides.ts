@@ -5,7 +5,7 @@ import { plainCopy, structureOf, type Config } from '../config/config.js';
 import type { DeviceConfig } from '../config/schema.js';
 import { isMapping } from '../values/value-types.js';
 
-export type Subject = 'pool' | 'cgroups' | 'devices';
+type Subject = 'pool' | 'cgroups' | 'devices';
 
 /** The part of the config that REST can change. */
 export type Adjustable = Pick<Config, Subject>;
@@ -29,13 +29,15 @@ const COUPLED = [
   ['compressor', 'level'],
 ];
 
-function itemsOf(settings: Adjustable, subject: Subject): Map<string, Item> {
-  const items = (subject === 'pool' ? [settings.pool] : settings[subject]) as readonly object[] as readonly Item[];
-  return new Map(items.map((item) => [String(item.name ?? item.path ?? ''), item]));
+/** Each subject's items, by their id. */
+function itemsOf({ pool, cgroups, devices }: Adjustable): Record<Subject, Map<string, Item>> {
+  const byId = (items: readonly object[]): Map<string, Item> =>
+    new Map((items as Item[]).map((item) => [String(item.name ?? item.path ?? ''), item]));
+  return { pool: byId([pool]), cgroups: byId(cgroups), devices: byId(devices) };
 }
 
 function fingerprint(item: Item | undefined, key: string | undefined): string {
-  // An edit of its limits does not bring back a device that was deleted, nor swap the backing of one made again.
+  // A whole device is fingerprinted without its limits, so that editing one does not undo a deletion over REST.
   const whole = item?.name === undefined ? item : structureOf(item as unknown as DeviceConfig);
   const keys = key === undefined ? undefined : (COUPLED.find((pair) => pair.includes(key)) ?? [key]);
   const sorted = (_: string, value: unknown): unknown => (isMapping(value) ? Object.entries(value).sort() : value);
@@ -53,11 +55,11 @@ export class Overrides {
   /** The config with the overrides laid over it. */
   effective(): Adjustable {
     const copy = plainCopy(this.base);
-    const items = { pool: itemsOf(copy, 'pool'), cgroups: itemsOf(copy, 'cgroups'), devices: itemsOf(copy, 'devices') };
+    const items = itemsOf(copy);
     for (const { subject, id, key, value } of this.list) {
       if (key !== undefined) Object.assign(items[subject].get(id) ?? {}, { [key]: value });
       else {
-        // One that was deleted and made again comes last, as it does in the running daemon: "" names the first device.
+        // An item made again goes last, as in the running daemon. The order matters: export "" is the first device.
         items[subject].delete(id);
         if (value !== null) items[subject].set(id, { ...(value as Item) });
       }
@@ -66,9 +68,9 @@ export class Overrides {
     return plainCopy({ pool: copy.pool, cgroups, devices }) as unknown as Adjustable;
   }
 
-  /** For a config that may have been edited: without the overrides that it has overruled. */
+  /** Moves onto a config that was read again, and drops the overrides whose part of the config has changed. */
   rebased(base: Adjustable): Overrides {
-    const items = { pool: itemsOf(base, 'pool'), cgroups: itemsOf(base, 'cgroups'), devices: itemsOf(base, 'devices') };
+    const items = itemsOf(base);
     const holding = this.list.filter(
       ({ subject, id, key, replaces }) => replaces === fingerprint(items[subject].get(id), key),
     );
@@ -81,14 +83,14 @@ export class Overrides {
 
   /** Makes or, with `null`, deletes a whole item. */
   withItem(subject: Subject, id: string, value: object | null): Overrides {
-    const original = itemsOf(this.base, subject).get(id);
+    const original = itemsOf(this.base)[subject].get(id);
     const others = this.list.filter((override) => override.subject !== subject || override.id !== id);
     if (value === null && !original) return new Overrides(this.base, others);
     return new Overrides(this.base, [...others, { subject, id, value, replaces: fingerprint(original, undefined) }]);
   }
 
   withKeys(subject: Subject, id: string, values: object): Overrides {
-    const original = itemsOf(this.base, subject).get(id);
+    const original = itemsOf(this.base)[subject].get(id);
     const added = Object.entries(values).map(([key, value]) => ({
       subject,
       id,

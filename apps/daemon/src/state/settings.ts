@@ -56,7 +56,7 @@ export class Settings {
     return this.cgroups.get(path);
   }
 
-  /** Runs one change at a time. `apply` puts it into effect, or throws and changes nothing; what it returns is kept. */
+  /** Runs one change at a time. `apply` makes the change and returns the overrides to save, or throws and makes none. */
   change(apply: (overrides: Overrides) => Overrides | Promise<Overrides>): Promise<void> {
     return this.mutex.run(async () => this.keep(await apply(this.overrides)));
   }

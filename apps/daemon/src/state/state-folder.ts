@@ -1,10 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { existsSync, lstatSync, realpathSync } from 'node:fs';
-import { chmod, mkdir, open, readdir, readFile, rm } from 'node:fs/promises';
+import { chmod, mkdir, open, readdir, rm } from 'node:fs/promises';
 import { basename, dirname, join, relative, resolve, sep } from 'node:path';
-import { STATE_FILES, type Whereabouts } from '#client/internal';
+import { readToken, STATE_FILES, type Whereabouts } from '#client/internal';
 import { codeOf, lockFile, messageOf } from '#system';
 import { ZswapError } from '#zswap';
+import { succeeds } from '../host/system-calls.js';
 import { writeAtomically } from './atomic-file.js';
 
 const SAVED_PAGES = '.saved';
@@ -51,11 +52,8 @@ export class StateFolder {
 
   /** Reads a token, making it at the first start. */
   async token(name: 'token' | 'readToken'): Promise<string> {
-    const kept = await readFile(this.file(name), 'utf8').catch((error: unknown) => {
-      if (codeOf(error) === 'ENOENT') return '';
-      throw error;
-    });
-    if (kept.trim() !== '') return kept.trim();
+    const kept = await readToken(this.path, name === 'readToken');
+    if (kept !== undefined) return kept;
     const token = randomBytes(32).toString('hex');
     await writeAtomically(this.file(name), `${token}\n`);
     return token;
@@ -96,14 +94,7 @@ export class StateFolder {
 function realPathOf(path: string): string {
   if (existsSync(path)) return realpathSync(path);
   const realPath = join(realPathOf(dirname(path)), basename(path));
-  if (isLink(realPath)) throw new ZswapError('invalid_argument', `${path} is a link to nowhere`);
+  // `existsSync` follows links, so whatever `lstatSync` still finds is a link without a target.
+  if (succeeds(() => lstatSync(realPath))) throw new ZswapError('invalid_argument', `${path} is a link to nowhere`);
   return realPath;
-}
-
-function isLink(path: string): boolean {
-  try {
-    return lstatSync(path).isSymbolicLink();
-  } catch {
-    return false;
-  }
 }

@@ -1,8 +1,7 @@
 import { Module } from '@nestjs/common';
-import { CacheModule } from '../cache/cache.module.js';
 import { DevicesModule } from '../devices/devices.module.js';
 import { LatenciesModule } from '../latencies/latencies.module.js';
 import { NbdService } from './nbd.service.js';
 
-@Module({ imports: [CacheModule, DevicesModule, LatenciesModule], providers: [NbdService], exports: [NbdService] })
+@Module({ imports: [DevicesModule, LatenciesModule], providers: [NbdService], exports: [NbdService] })
 export class TransportsModule {}

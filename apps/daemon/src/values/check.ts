@@ -4,7 +4,7 @@ import { unknownKeyAdvice } from './suggestions.js';
 import { isMapping } from './value-types.js';
 
 export const MAX_DEPTH = 16;
-/** class-transformer takes time by the square of a mapping's keys. */
+/** class-transformer's time grows with the square of the number of keys. */
 const MAX_KEYS = 256;
 
 export type KeyPath = readonly (string | number)[];
@@ -34,7 +34,7 @@ export function check<T extends object>(shape: Shape<T>, data: unknown): { value
   return { value, mistakes: errors.flatMap((error) => mistakesIn(error, [])) };
 }
 
-/** What the validators must not see: endless nesting, huge mappings, and keys that they would pass over in silence. */
+/** Finds what the validators cannot cope with: deep nesting, huge mappings, and keys such as `constructor`. */
 function unfitParts(data: unknown, path: KeyPath): Mistake[] {
   if (typeof data !== 'object' || data === null) return [];
   if (path.length >= MAX_DEPTH) return [{ path, message: `is nested more than ${MAX_DEPTH} deep` }];

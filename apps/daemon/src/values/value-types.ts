@@ -69,7 +69,7 @@ export const mapping = scalar('a mapping', (value) => (isMapping(value) ? value 
 export const duration = scalar('a time such as 90s, 10m or 2h', parseDuration, NUMBER_OR_TEXT);
 export const size = scalar(A_SIZE, parseSize, NUMBER_OR_TEXT, sizeHint);
 
-/** A percentage stays one, so that it follows the machine. */
+/** A percentage is kept as text, so that saved settings follow a change in the machine's RAM. */
 export const memory = scalar(
   `${A_SIZE}, or a part of RAM such as 20%`,
   (value) => (parseMemory(value) === undefined ? undefined : (parseSize(value) ?? wordOf(value).replace(/\s/g, ''))),
