@@ -8,7 +8,6 @@ import { Zswap } from '#zswap';
 import { AppModule } from './app.module.js';
 import { CgroupFollower } from './cgroups/cgroup-follower.js';
 import { CgroupsService } from './cgroups/cgroups.service.js';
-import type { Config } from './config/config.js';
 import type { LoadedConfig } from './config/load-config.js';
 import { DevicesService } from './devices/devices.service.js';
 import { HttpListener } from './http/http-listener.js';
@@ -24,12 +23,12 @@ export interface Started {
   readonly url: string;
   readonly nbd: readonly NbdEndpoint[];
   readonly cache: Zswap;
+  readonly reloader: Reloader;
 }
 
 /** Starts the parts in order, and stops those that have started in the opposite one. */
 export class Daemon {
   private readonly parts: { close(): Promise<unknown> }[] = [];
-  private reloader: Reloader | undefined;
 
   constructor(private readonly logger: Logger) {}
 
@@ -44,7 +43,6 @@ export class Daemon {
     app.get(CgroupsService).apply(settings.current.cgroups);
     await app.get(CgroupFollower).start();
     await app.get(DevicesService).openAll();
-    this.reloader = app.get(Reloader);
 
     this.parts.push(app.get(NbdService).server);
     const nbd = await app.get(NbdService).listen();
@@ -56,11 +54,7 @@ export class Daemon {
     await folder
       .announce({ version: 1, pid: process.pid, url: http.url, certFile: config.http.tls?.certFile, nbd: addresses })
       .catch((error: unknown) => logger.warn(`The command line will need --url: ${messageOf(error)}`));
-    return { url: http.url, nbd, cache };
-  }
-
-  async reload(config: Config): Promise<void> {
-    await this.reloader?.reload(config);
+    return { url: http.url, nbd, cache, reloader: app.get(Reloader) };
   }
 
   /** Closes every part, even if some fail, and returns what went wrong. */

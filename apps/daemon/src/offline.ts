@@ -1,4 +1,3 @@
 // Reads and checks a config without starting the daemon. It is slow to load, so commands import it when they need it.
-export { readDocument } from './config/document.js';
 export { loadConfig } from './config/load-config.js';
 export { warningsAbout } from './config/warnings.js';

@@ -2,7 +2,7 @@ import { messageOf } from '#system';
 import type { Flags } from './config/common-settings.js';
 import { loadConfig } from './config/load-config.js';
 import { plainHttpWarnings } from './config/warnings.js';
-import type { Daemon } from './daemon.js';
+import type { Started } from './daemon.js';
 import { prepareForHostSwap } from './host/host-swap.js';
 import { notify } from './host/notify.js';
 import { createLogger, type Logger } from './log/logger.js';
@@ -21,7 +21,7 @@ export async function serve(flags: Flags): Promise<boolean> {
   const starting = daemon.start(loaded);
   let reloading: Promise<unknown> = starting.catch(() => undefined);
   process.on('SIGHUP', () => {
-    reloading = reloading.then(() => reload(daemon, flags, logger));
+    reloading = reloading.then(() => reload(starting, flags, logger));
   });
 
   let isWell = false;
@@ -60,10 +60,10 @@ function untilStopAsked(logger: Logger): Promise<boolean> {
   });
 }
 
-async function reload(daemon: Daemon, flags: Flags, logger: Logger): Promise<void> {
+async function reload(starting: Promise<Started>, flags: Flags, logger: Logger): Promise<void> {
   notify('RELOADING', logger);
   try {
-    await daemon.reload((await loadConfig(flags)).config);
+    await (await starting).reloader.reload((await loadConfig(flags)).config);
     logger.info('Reloaded the config');
   } catch (error) {
     for (const line of messageOf(error).split('\n')) logger.error(`The config was not reloaded: ${line}`);

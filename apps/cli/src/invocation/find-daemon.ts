@@ -1,5 +1,4 @@
-import { isUtf8 } from 'node:buffer';
-import { readFile, stat } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import type { Command } from 'commander';
 import { ZswapClient, type ClientOptions } from '#client';
@@ -8,8 +7,6 @@ import { DEFAULT_HTTP_LISTEN, formatAddress, isLocal, parseAddress, withHome } f
 import { messageOf } from '#system/errors';
 import { Exit, Failure } from './failure.js';
 import { globalsOf, type Globals } from './globals.js';
-
-const MAX_PLAIN_CONFIG_BYTES = 2 ** 20;
 
 /** A daemon's state folder, and where it should be listening if the folder does not tell. */
 interface Home {
@@ -81,7 +78,8 @@ async function readAuthority(file: string | undefined): Promise<Buffer | undefin
 
 /** Reads three keys and checks no others, so that a daemon can be reached while its config is being edited. */
 async function homeInConfig(file: string, environment: NodeJS.ProcessEnv): Promise<Home> {
-  const { stateDir, http } = (await readConfig(file)) as {
+  const { readDocument } = await import('#daemon/config/document');
+  const { stateDir, http } = (await readDocument(file)).data as {
     stateDir?: unknown;
     http?: { listen?: unknown; tls?: { certFile?: unknown } };
   };
@@ -94,18 +92,4 @@ async function homeInConfig(file: string, environment: NodeJS.ProcessEnv): Promi
   const url =
     'path' in address ? `unix:${at(address.path)}` : `${http?.tls ? 'https' : 'http'}://${formatAddress(address)}`;
   return { ...home, expected: await reachableAt(url, http?.tls ? at(http.tls.certFile) : undefined) };
-}
-
-/** The daemon's reader is slow to load, so it is used only for a file that has mistakes or is not UTF-8. */
-async function readConfig(file: string): Promise<unknown> {
-  const plain = await readPlainConfig(file).catch(() => undefined);
-  return plain ?? (await (await import('#daemon/offline')).readDocument(file)).data;
-}
-
-async function readPlainConfig(file: string): Promise<unknown> {
-  const stats = await stat(file);
-  if (!stats.isFile() || stats.size > MAX_PLAIN_CONFIG_BYTES) return undefined;
-  const [bytes, { parse }] = await Promise.all([readFile(file), import('yaml')]);
-  const isPlain = isUtf8(bytes) && !bytes.includes(0);
-  return isPlain ? parse(bytes.toString().replace(/\r\n?/g, '\n'), { merge: true, logLevel: 'error' }) : undefined;
 }

@@ -11,7 +11,7 @@ import {
   type PoolSettings,
 } from '#zswap';
 import { LEVELS, RECOMPRESSION_DEFAULTS } from '#zswap/internal';
-import { parseMemory } from '../values/memory-size.js';
+import { parseMemory } from '../values/value-types.js';
 import { mapPaths } from './config.js';
 import { backingPathOf, imageBytes } from './device-files.js';
 import { DEFAULT_DRIVER, unknownDriver } from './plugins.js';

@@ -4,27 +4,28 @@ import { messageOf } from '#system';
 import type { CodecName } from '#zswap';
 import { LEVELS, LIMITS } from '#zswap/internal';
 import { isLocal, parseAddress, type Address } from '../values/addresses.js';
-import { keyName, type KeyPath, type Mistake } from '../values/check.js';
+import { keyName, type KeyPath, type Mistake } from '../values/mistake.js';
 import type { Config } from './config.js';
 import { backingPathOf, imageBytes } from './device-files.js';
 import type { DeviceConfig, NbdConfig, NbdListenerConfig, PoolConfig } from './schema.js';
 
 export function inconsistencies({ pool, cgroups, devices, nbd, stateDir }: Config): Mistake[] {
-  const nameMistakes = repeats(devices, ({ name }) => name, ['devices'], ['name']);
+  const nameMistakes = repeats(devices, ['devices'], 'name');
   // A repeated name also repeats the default swap file, which would report one mistake twice.
   const fileOf = (device: DeviceConfig): string | undefined =>
     nameMistakes.length > 0 && !(device.backing && 'path' in device.backing)
       ? undefined
       : backingPathOf(device, stateDir);
+  const files = devices.map((device) => ({ 'backing.path': fileOf(device) }));
   return [
     ...within(['pool'], levelMistakes(pool)),
-    ...repeats(cgroups, ({ path }) => path, ['cgroups'], ['path']),
+    ...repeats(cgroups, ['cgroups'], 'path'),
     ...cgroupCountMistakes({ cgroups, devices }),
     ...nameMistakes,
-    ...repeats(devices, fileOf, ['devices'], ['backing', 'path']),
+    ...repeats(files, ['devices'], 'backing.path'),
     ...devices.flatMap((device, index) => within(['devices', index], deviceMistakes(device, stateDir))),
     ...nbd.listen.flatMap((listener, index) => within(['nbd', 'listen', index], listenerMistakes(listener, nbd))),
-    ...repeats(nbd.clients ?? [], ({ commonName }) => commonName, ['nbd', 'clients'], ['commonName']),
+    ...repeats(nbd.clients ?? [], ['nbd', 'clients'], 'commonName'),
     ...(nbd.clients && !nbd.tls?.caFile
       ? [{ path: ['nbd', 'clients'], message: 'needs nbd.tls.caFile to tell clients apart' }]
       : []),
@@ -53,13 +54,8 @@ export function cgroupCountMistakes(
   for (const wanted of [...cgroups.map(({ path }) => path), ...devices.map(({ cgroup }) => cgroup)]) {
     for (let path = wanted ?? ''; path !== ''; path = path.slice(0, path.lastIndexOf('/'))) paths.add(path);
   }
-  if (paths.size <= LIMITS.cgroups) return [];
-  return [
-    {
-      path: ['cgroups'],
-      message: `come to ${paths.size} with their ancestors; there can be at most ${LIMITS.cgroups}`,
-    },
-  ];
+  const message = `come to ${paths.size} with their ancestors; there can be at most ${LIMITS.cgroups}`;
+  return paths.size > LIMITS.cgroups ? [{ path: ['cgroups'], message }] : [];
 }
 
 export function usesTls(listener: NbdListenerConfig, nbd: NbdConfig): boolean {
@@ -90,19 +86,13 @@ function within(parent: KeyPath, mistakes: readonly Mistake[]): Mistake[] {
   return mistakes.map(({ path, message }) => ({ path: [...parent, ...path], message }));
 }
 
-function repeats<T>(
-  items: readonly T[],
-  valueOf: (item: T) => string | undefined,
-  list: KeyPath,
-  key: KeyPath,
-): Mistake[] {
-  const firstIndexes = new Map<string, number>();
-  return items.map(valueOf).flatMap((value, index) => {
-    if (value === undefined) return [];
+/** Finds the items of `list` that have the same value for `key` as an earlier one. */
+function repeats<T>(items: readonly T[], list: KeyPath, key: keyof T & string): Mistake[] {
+  const firstIndexes = new Map<unknown, number>();
+  return items.flatMap(({ [key]: value }, index) => {
     const first = firstIndexes.get(value) ?? index;
     firstIndexes.set(value, first);
-    return first === index
-      ? []
-      : [{ path: [...list, index, ...key], message: `is ${value}, as in ${keyName([...list, first])}` }];
+    if (value === undefined || first === index) return [];
+    return { path: [...list, index, ...key.split('.')], message: `is ${value}, as in ${keyName([...list, first])}` };
   });
 }

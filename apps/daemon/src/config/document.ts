@@ -1,3 +1,4 @@
+// Commands load this file to find their daemon, so it imports neither native code nor the validators.
 import { isUtf8 } from 'node:buffer';
 import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
@@ -17,8 +18,8 @@ import {
   type Scalar,
   type YAMLError,
 } from 'yaml';
-import { messageOf } from '#system';
-import { keyName, MAX_DEPTH, type KeyPath } from '../values/check.js';
+import { messageOf } from '#system/errors';
+import { keyName, MAX_DEPTH, type KeyPath } from '../values/mistake.js';
 import { ConfigError } from './config-error.js';
 
 const MAX_FILE_BYTES = 2 ** 20;

@@ -1,6 +1,7 @@
 import { resolve } from 'node:path';
 import type { DriverRegistry } from '#zpool/internal';
-import { check, keyName, type KeyPath, type Mistake } from '../values/check.js';
+import { check } from '../values/check.js';
+import { keyName, type KeyPath, type Mistake } from '../values/mistake.js';
 import { isMapping } from '../values/value-types.js';
 import { COMMON_SETTINGS, variableOf, type Flags } from './common-settings.js';
 import { ConfigError } from './config-error.js';

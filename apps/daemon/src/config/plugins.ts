@@ -6,18 +6,16 @@ import { builtInDrivers } from '#drivers';
 import { messageOf } from '#system';
 import { PageAllocator } from '#zpool';
 import { DriverRegistry, probeDriver } from '#zpool/internal';
-import type { Mistake } from '../values/check.js';
+import type { Mistake } from '../values/mistake.js';
 import { choice } from '../values/value-types.js';
 import type { Config } from './config.js';
 
 export const DEFAULT_DRIVER = 'zsmalloc';
 
 /** The built-in drivers and the plugins. Each plugin stores and reads a few objects before it is trusted with pages. */
-export async function loadDrivers({
-  plugins,
-  folder,
-  pool,
-}: Config): Promise<{ drivers: DriverRegistry; mistakes: Mistake[] }> {
+export async function loadDrivers(config: Config): Promise<{ drivers: DriverRegistry; mistakes: Mistake[] }> {
+  const { plugins, folder, pool } = config;
+  const type = pool.driver ?? DEFAULT_DRIVER;
   const drivers = new DriverRegistry(builtInDrivers);
   const mistakes: Mistake[] = [];
   for (const [index, name] of plugins.entries()) {
@@ -25,7 +23,7 @@ export async function loadDrivers({
       const module = (await import(locate(name, folder))) as { default?: unknown };
       if (module.default === undefined) throw new Error('it has no default export');
       const driver = drivers.register(module.default);
-      probeDriver(driver, driver === drivers.find(pool.driver ?? DEFAULT_DRIVER) ? pool.driverOptions : undefined);
+      probeDriver(driver, driver === drivers.find(type) ? pool.driverOptions : undefined);
     } catch (error) {
       mistakes.push({
         path: ['plugins', index],
@@ -34,22 +32,22 @@ export async function loadDrivers({
     }
   }
   // The pool's driver may be the very plugin that failed.
-  const canJudge = mistakes.length === 0 || builtInDrivers.some(({ type }) => type === (pool.driver ?? DEFAULT_DRIVER));
-  return { drivers, mistakes: canJudge ? [...mistakes, ...driverMistakes(drivers, pool)] : mistakes };
+  const canJudge = mistakes.length === 0 || builtInDrivers.some((driver) => driver.type === type);
+  return {
+    drivers,
+    mistakes: canJudge ? [...mistakes, ...driverMistakes(drivers, type, pool.driverOptions)] : mistakes,
+  };
 }
 
 export function unknownDriver(drivers: DriverRegistry, type: string): string {
   return choice(drivers.list().map((driver) => driver.type)).explain(type);
 }
 
-function driverMistakes(
-  drivers: DriverRegistry,
-  { driver: type = DEFAULT_DRIVER, driverOptions }: Config['pool'],
-): Mistake[] {
+function driverMistakes(drivers: DriverRegistry, type: string, options?: Record<string, unknown>): Mistake[] {
   const driver = drivers.find(type);
   if (!driver) return [{ path: ['pool', 'driver'], message: unknownDriver(drivers, type) }];
   try {
-    if (driverOptions) driver.destroy(driver.create('check', new PageAllocator(), driverOptions));
+    if (options) driver.destroy(driver.create('check', new PageAllocator(), options));
     return [];
   } catch (error) {
     return [{ path: ['pool', 'driverOptions'], message: `are refused: ${messageOf(error)}` }];

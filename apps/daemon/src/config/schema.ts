@@ -27,8 +27,8 @@ import {
   whole,
 } from '../values/value-types.js';
 
-export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
-export const LOG_FORMATS = ['auto', 'json', 'text'] as const;
+const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
+const LOG_FORMATS = ['auto', 'json', 'text'] as const;
 
 export const cgroupPath = checkedText(normalCgroupPath);
 const deviceName = checkedText((name) => (checkDeviceName(name), name));
@@ -41,14 +41,10 @@ export class CodecConfig {
   @Optional(level) level?: number;
 }
 
+const codecOrName = section(CodecConfig, (algo) => ({ algo }));
+
 export class RecompressionConfig {
-  @Optional(
-    listOf(
-      section(CodecConfig, (algo) => ({ algo })),
-      LIMITS.secondaryCodecs,
-    ),
-  )
-  codecs?: CodecConfig[];
+  @Optional(listOf(codecOrName, LIMITS.secondaryCodecs)) codecs?: CodecConfig[];
   @Optional(flag) automatic?: boolean;
   @Optional(duration) idleAge?: number;
   @Optional(percent(1)) cpuPercent?: number;
@@ -159,14 +155,10 @@ export class NbdClientConfig {
   @Required(exportNames) exports!: string[];
 }
 
+const listenerOrAddress = section(NbdListenerConfig, (address) => ({ address }));
+
 export class NbdConfig {
-  @Optional(
-    listOf(
-      section(NbdListenerConfig, (value) => ({ address: value })),
-      LIMITS.devices,
-    ),
-  )
-  listen?: NbdListenerConfig[];
+  @Optional(listOf(listenerOrAddress, LIMITS.devices)) listen?: NbdListenerConfig[];
   @Optional(section(NbdTlsConfig)) tls?: NbdTlsConfig;
   /** Which certificate opens which exports. Default: any that the authority has signed opens all. */
   @Optional(listOf(section(NbdClientConfig), 4096)) clients?: NbdClientConfig[];

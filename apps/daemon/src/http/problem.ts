@@ -1,6 +1,6 @@
 import type { Problem, ProblemReason } from '#client/api';
 import type { Refusal } from '#zswap';
-import { keyName, type Mistake } from '../values/check.js';
+import { keyName, type Mistake } from '../values/mistake.js';
 
 /** A failure that only HTTP knows. */
 export class HttpProblem extends Error {

@@ -40,8 +40,7 @@ export class Settings {
     const { driver } = overrides.effective().pool;
     if (driver !== undefined && !drivers.find(driver))
       overrides = overrides.withoutKeys('pool', ['driver', 'driverOptions']);
-    // A full disk must not keep clients from their saved pages.
-    await settings.keep(settings.reporting(overrides)).catch((error: unknown) => logger.error(messageOf(error)));
+    await settings.adopt(overrides);
     if (overrides.list.length > 0) {
       logger.info(`Set over REST, and in force until the config changes there: ${summary(overrides.list)}`);
     }
@@ -66,7 +65,7 @@ export class Settings {
     return this.mutex.run(() => {
       const rebased = this.overrides.rebased(base);
       apply(this.current, rebased.effective());
-      return this.keep(this.reporting(rebased)).catch((error: unknown) => this.logger.error(messageOf(error)));
+      return this.adopt(rebased);
     });
   }
 
@@ -75,12 +74,13 @@ export class Settings {
     return this.mutex.run(() => this.save());
   }
 
-  private reporting(rebased: Overrides): Overrides {
+  /** A failure to save is only logged: a full disk must not keep clients from their saved pages. */
+  private async adopt(rebased: Overrides): Promise<void> {
     const holding = new Set(rebased.list);
     const overruled = this.overrides.list.filter((override) => !holding.has(override));
     if (overruled.length > 0)
       this.logger.info(`The config now overrules what was set over REST: ${summary(overruled)}`);
-    return rebased;
+    await this.keep(rebased).catch((error: unknown) => this.logger.error(messageOf(error)));
   }
 
   private async keep(overrides: Overrides): Promise<void> {

@@ -1,28 +1,11 @@
 import { validateSync, type ValidationError } from 'class-validator';
 import { keysOf, section, WrongItem, type Shape } from './fields.js';
+import { MAX_DEPTH, type KeyPath, type Mistake } from './mistake.js';
 import { unknownKeyAdvice } from './suggestions.js';
 import { isMapping } from './value-types.js';
 
-export const MAX_DEPTH = 16;
 /** class-transformer's time grows with the square of the number of keys. */
 const MAX_KEYS = 256;
-
-export type KeyPath = readonly (string | number)[];
-
-/** One thing that is wrong. `message` follows the key's name. */
-export interface Mistake {
-  readonly path: KeyPath;
-  readonly message: string;
-}
-
-/** As in `devices[0].size`. A key that is not a plain word is quoted, so that it cannot forge lines of a log. */
-export function keyName(path: KeyPath): string {
-  const part = (key: string | number): string => {
-    if (typeof key === 'number') return `[${key}]`;
-    return `.${/^[\w.-]{1,80}$/.test(key) ? key : JSON.stringify(key.slice(0, 80))}`;
-  };
-  return path.map(part).join('').replace(/^\./, '') || 'The top level';
-}
 
 /** Reads plain data as an instance of `shape`, and lists every mistake in it. */
 export function check<T extends object>(shape: Shape<T>, data: unknown): { value: T; mistakes: Mistake[] } {

@@ -1,7 +1,6 @@
 // The kinds of single values in the config and in request bodies, each read as people write it.
-import { messageOf } from '#system';
+import { messageOf, usableMemoryBytes } from '#system';
 import { parseAddress } from './addresses.js';
-import { parseMemory } from './memory-size.js';
 import { parseDuration, parseFlag, parseSize, parseWhole, wordOf } from './quantities.js';
 import { nearest, quoted } from './suggestions.js';
 
@@ -43,6 +42,13 @@ function within(value: number | undefined, least: number, most: number): number 
 function textOf(value: unknown): string | undefined {
   const trimmed = wordOf(value) === '' ? '' : String(value).trim();
   return trimmed === '' || trimmed.length > MAX_TEXT_LENGTH || /\p{Cc}/u.test(trimmed) ? undefined : trimmed;
+}
+
+/** A size, or a percentage of the memory that this process may use. */
+export function parseMemory(value: unknown): number | undefined {
+  const percent = /^(\d+(?:\.\d+)?)\s*%$/.exec(wordOf(value))?.[1];
+  if (percent === undefined) return parseSize(value);
+  return Number(percent) <= 100 ? Math.floor((usableMemoryBytes() * Number(percent)) / 100) : undefined;
 }
 
 function sizeHint(word: string): string {

@@ -25,7 +25,7 @@ export class ConfigFolder {
       return [];
     } catch (error) {
       if (!(error instanceof ConfigError)) throw error;
-      return error.lines.map((line) => line.replaceAll(`${this.path}/`, ''));
+      return error.message.split('\n').map((line) => line.replaceAll(`${this.path}/`, ''));
     }
   }
 

@@ -1,0 +1,18 @@
+export const MAX_DEPTH = 16;
+
+export type KeyPath = readonly (string | number)[];
+
+/** One thing that is wrong. `message` follows the key's name. */
+export interface Mistake {
+  readonly path: KeyPath;
+  readonly message: string;
+}
+
+/** As in `devices[0].size`. A key that is not a plain word is quoted, so that it cannot forge lines of a log. */
+export function keyName(path: KeyPath): string {
+  const part = (key: string | number): string => {
+    if (typeof key === 'number') return `[${key}]`;
+    return `.${/^[\w.-]{1,80}$/.test(key) ? key : JSON.stringify(key.slice(0, 80))}`;
+  };
+  return path.map(part).join('').replace(/^\./, '') || 'The top level';
+}
