@@ -2,8 +2,8 @@
 import { truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, describe, expect, it, jest } from '@jest/globals';
-import { cliWith, failure } from '../support/cli.js';
-import { cleanUp, scratchFolder, startDaemon } from '../support/daemon.js';
+import { cliWith, failure, launch } from '../support/cli.js';
+import { cleanUp, ROOT, scratchFolder, startDaemon } from '../support/daemon.js';
 import { makePages } from '../support/pages.js';
 
 jest.setTimeout(180_000);
@@ -17,6 +17,12 @@ function file(name, contents) {
   writeFileSync(join(folder, name), contents);
   return join(folder, name);
 }
+
+it('runs from dist/apps/daemon/src/main.js too, where version 0.1 had its bin', async () => {
+  const oldBin = (...args) => launch(join(ROOT, 'dist/apps/daemon/src/main.js'), args).ended;
+  expect(await oldBin('--version')).toMatchObject({ code: 0, stdout: await cli.text('--version') });
+  expect(await oldBin('pool', 'set')).toMatchObject(failure(2, /Say what to change/));
+});
 
 describe('check-config', () => {
   it('lists every mistake with its place, as serve does', async () => {

@@ -100,6 +100,11 @@ describe.each([
       await expectDashboard(url);
     }));
 
+  it('has the bin where version 0.1 had it, too', async () => {
+    const oldBin = join(project, 'node_modules/zswapd/dist/apps/daemon/src/main.js');
+    expect(await run(project, oldBin, '--version')).toBe(`${manifest.version}\n`);
+  });
+
   it('runs the examples of the libraries', async () => {
     expect(await run(project, process.execPath, 'library.mjs')).toContain('the same bytes: true');
     expect(await run(project, process.execPath, 'check-driver.mjs')).toContain('keeps the contract');
@@ -123,7 +128,7 @@ describe.each([
     const flags = `--noEmit --strict --target es2022 --types node --listFiles --module ${module} --moduleResolution ${resolution}`;
     const tsc = join(checkout, 'node_modules/typescript/bin/tsc');
     const files = await run(project, process.execPath, tsc, ...flags.split(' '), 'use.ts');
-    expect(files).toContain('client/client.d.ts');
+    expect(files).toContain('client/src/client.d.ts');
     expect(files).not.toMatch(/@nestjs|express|class-validator/);
   });
 });

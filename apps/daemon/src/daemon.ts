@@ -2,7 +2,6 @@ import type { DynamicModule } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { ExpressAdapter, type NestExpressApplication } from '@nestjs/platform-express';
 import type { NextFunction, Request, Response } from 'express';
-import 'reflect-metadata';
 import { messageOf } from '#system';
 import { Zswap } from '#zswap';
 import { AppModule } from './app.module.js';
@@ -26,7 +25,7 @@ export interface Started {
   readonly reloader: Reloader;
 }
 
-/** Starts the parts in order, and stops those that have started in the opposite one. */
+/** Starts the parts in order, and closes those that have started in the opposite order. */
 export class Daemon {
   private readonly parts: { close(): Promise<unknown> }[] = [];
 
@@ -46,9 +45,7 @@ export class Daemon {
 
     this.parts.push(app.get(NbdService).server);
     const nbd = await app.get(NbdService).listen();
-    const http = await HttpListener.start(config.http, app.getHttpAdapter().getInstance(), (error) =>
-      logger.error(error.message),
-    );
+    const http = await HttpListener.start(config.http, app.getHttpAdapter().getInstance(), logger);
     this.parts.push(http);
     const addresses = nbd.map(({ address }) => address);
     await folder

@@ -2,7 +2,6 @@
 import { isUtf8 } from 'node:buffer';
 import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
-import iconv from 'iconv-lite';
 import {
   Composer,
   isCollection,
@@ -38,7 +37,8 @@ export async function readDocument(file: string): Promise<ConfigDocument> {
   const lines = new LineCounter();
   const placeAt = (offset: number): string => `${file}:${lines.linePos(offset).line}:${lines.linePos(offset).col}`;
   try {
-    const text = tidied(decodeText(bytes));
+    const isPlain = isUtf8(bytes) && !bytes.includes(0);
+    const text = tidied(isPlain ? new TextDecoder().decode(bytes) : (await import('./encodings.js')).decodeText(bytes));
     const document = parse(text, lines);
     if (document.errors.length > 0) {
       // A JavaScript comment or a Markdown fence causes many parser errors, and none of them names it.
@@ -70,23 +70,6 @@ async function readBounded(file: string): Promise<Buffer> {
   });
   if (bytes.length > MAX_FILE_BYTES) throw new ConfigError([`${file}: a config file may have at most 1 MiB`]);
   return bytes;
-}
-
-/** UTF-16 shows by its byte-order mark or by its zeros. */
-function decodeText(bytes: Buffer): string {
-  const start = bytes.subarray(0, 4).toString('hex');
-  if (/^(?:fffe0000|0000feff)/.test(start)) return iconv.decode(bytes, 'utf-32');
-  if (/^(?:fffe|feff|00|..00)/.test(start)) return iconv.decode(bytes, 'utf-16');
-  return isUtf8(bytes) ? iconv.decode(bytes, 'utf-8') : bytes.toString('latin1').split('\n').map(decodeLine).join('\n');
-}
-
-/** A line at a time, so that a comment added in Windows-1252 does not garble a path in UTF-8. */
-function decodeLine(latin1: string, index: number): string {
-  const bytes = Buffer.from(latin1, 'latin1');
-  if (isUtf8(bytes)) return iconv.decode(bytes, 'utf-8');
-  if (/[\xc2\xc3][\x80-\xbf]/.test(latin1))
-    throw new Error(`line ${index + 1} mixes encodings; save the file as UTF-8`);
-  return iconv.decode(bytes, 'windows-1252');
 }
 
 /** Text copied from a web page has no-break spaces where YAML needs plain ones. */

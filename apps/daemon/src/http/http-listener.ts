@@ -6,6 +6,7 @@ import type { Express } from 'express';
 import { listenOn, messageOf } from '#system';
 import type { Config } from '../config/config.js';
 import type { HttpTlsConfig } from '../config/schema.js';
+import type { Logger } from '../log/logger.js';
 import { formatAddress, parseAddress, type Address } from '../values/addresses.js';
 import { Turns } from './turns.js';
 
@@ -50,11 +51,7 @@ export class HttpListener {
     readonly url: string,
   ) {}
 
-  static async start(
-    { listen, tls }: Config['http'],
-    app: Express,
-    onError: (error: Error) => void,
-  ): Promise<HttpListener> {
+  static async start({ listen, tls }: Config['http'], app: Express, logger: Logger): Promise<HttpListener> {
     const options = { ...SERVER_OPTIONS, ...messageClassesFor(app) };
     const server = tls ? await createTlsServer(tls, options) : createServer(options);
     const turns = new Turns(app);
@@ -62,7 +59,7 @@ export class HttpListener {
     server.maxConnections = MAX_CONNECTIONS;
     try {
       const bound = await listenOn(server, parseAddress(listen) as Address, 0o600);
-      server.on('error', onError);
+      server.on('error', (error) => logger.error(error.message));
       return new HttpListener(server, `${'path' in bound ? '' : tls ? 'https://' : 'http://'}${formatAddress(bound)}`);
     } catch (cause) {
       throw new Error(`Cannot serve HTTP (http.listen, or --http): ${messageOf(cause)}`, { cause });
