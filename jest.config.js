@@ -23,6 +23,8 @@ function project(displayName, ...testMatch) {
     moduleNameMapper: {
       [`^#(${libraries})$`]: '<rootDir>/libs/$1/src/index.ts',
       [`^#(${libraries})/(.*)$`]: '<rootDir>/libs/$1/src/$2.ts',
+      '^#daemon$': '<rootDir>/apps/daemon/src/index.ts',
+      '^#daemon/(.*)$': '<rootDir>/apps/daemon/src/$1.ts',
       '^(\\.{1,2}/.*)\\.js$': '$1',
     },
   };
