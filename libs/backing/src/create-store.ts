@@ -1,8 +1,7 @@
-import type { BackingStore } from './backing-store.js';
+import type { BackingStore, StoreContext } from './store/backing-store.js';
 import { ImageStore, type ImageOptions } from './image/image-store.js';
 import type { RedisOptions } from './redis/redis-options.js';
 import { RedisStore } from './redis/redis-store.js';
-import type { StoreContext } from './store-context.js';
 import { SwapfileStore, type SwapfileOptions } from './swapfile/swapfile-store.js';
 
 export type BackingOptions = SwapfileOptions | ImageOptions | RedisOptions;

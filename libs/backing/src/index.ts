@@ -6,7 +6,7 @@ export {
   type InPlaceStore,
   type Placement,
   type PlacementIndex,
-} from './backing-store.js';
+} from './store/backing-store.js';
 export { createBackingStore, type BackingOptions } from './create-store.js';
 export { BestFitAllocator } from './extents/best-fit.js';
 export { parseNodes as parseRedisNodes } from './redis/redis-options.js';

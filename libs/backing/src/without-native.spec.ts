@@ -1,6 +1,6 @@
 import { statSync, truncateSync, writeFileSync } from 'node:fs';
 import { describe, expect, it } from '@jest/globals';
-import type { InPlaceStore } from './backing-store.js';
+import type { InPlaceStore } from './store/backing-store.js';
 
 // Before the imports, which read it as they load.
 process.env.ZSWAPD_NATIVE = 'off';

@@ -1,9 +1,9 @@
 import { PAGE_SIZE, type BrandedHandle, type MallocError, type PageAllocator } from '#zpool';
-import { sizeError } from './guards.js';
-import { readOptions } from './options.js';
-import { poolDriver, type DriverWith, type Pool } from './pool-driver.js';
-import { assertReservable, cannotReserve, makeResident } from './reserve.js';
-import { Slabs } from './slabs.js';
+import { sizeError } from './parts/guards.js';
+import { readOptions } from './parts/options.js';
+import { poolDriver, type DriverWith, type Pool } from './parts/pool-driver.js';
+import { assertReservable, cannotReserve, makeResident } from './parts/reserve.js';
+import { Slabs } from './parts/slabs.js';
 
 export type FixedHandle = BrandedHandle<'fixed'>;
 

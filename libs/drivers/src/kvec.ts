@@ -1,9 +1,9 @@
 // handle   | block number | order - 6, in 6 bits |      an object takes 2 ** order bytes, from 64 to 4096
 import { PAGE_SIZE, type BrandedHandle } from '#zpool';
-import { notLive, sizeError } from './guards.js';
-import { readOptions } from './options.js';
-import type { DriverWith } from './pool-driver.js';
-import { Slabs } from './slabs.js';
+import { notLive, sizeError } from './parts/guards.js';
+import { readOptions } from './parts/options.js';
+import type { DriverWith } from './parts/pool-driver.js';
+import { Slabs } from './parts/slabs.js';
 
 export type KvecHandle = BrandedHandle<'kvec'>;
 /** The slabs of each order, from the smallest up. */

@@ -5,10 +5,10 @@
 // No two free blocks are neighbours. A free block of under 32 bytes is on no list: it waits to be merged.
 import { Bitmap } from '#system';
 import { PAGE_SIZE, type BrandedHandle, type MallocError, type PageAllocator } from '#zpool';
-import { FreeLists, PAGE_WORDS, WORD_BYTES, type WordMemory } from './free-lists.js';
-import { assertFits, invariant, notLive, sizeError } from './guards.js';
-import { readOptions } from './options.js';
-import { poolDriver, type DriverWith, type Pool } from './pool-driver.js';
+import { FreeLists, PAGE_WORDS, WORD_BYTES, type WordMemory } from './parts/free-lists.js';
+import { assertFits, invariant, notLive, sizeError } from './parts/guards.js';
+import { readOptions } from './parts/options.js';
+import { poolDriver, type DriverWith, type Pool } from './parts/pool-driver.js';
 
 export type XvmallocHandle = BrandedHandle<'xvmalloc'>;
 

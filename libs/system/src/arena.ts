@@ -33,7 +33,8 @@ export class Arena {
     if (!madvise) return false;
     const run = new Uint8Array(this.buffer, this.start + offset, length);
     if (madvise(run, length, MADV_DONTNEED_LOCKED) === 0) return true;
-    // Linux before 5.18. With locked memory the older advice is made to succeed and do nothing, so its effect is checked.
+    // Linux before 5.18 has only the older advice. A daemon with locked memory turns that into a call that succeeds and
+    // does nothing, so a marker byte shows whether the pages really went.
     run[0] = 1;
     return madvise(run, length, MADV_DONTNEED) === 0 && run[0] === 0;
   }

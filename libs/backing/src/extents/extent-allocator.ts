@@ -11,7 +11,7 @@ export interface AllocationFailure {
 
 export type Allocation = Extent | AllocationFailure;
 
-/** Hands out parts of the range from 0 to `size`, which lives elsewhere. A strategy only chooses the place. */
+/** Hands out parts of the range from 0 to `size`, such as a file's bytes. A subclass only chooses the place. */
 export abstract class ExtentAllocator {
   protected freeSet = new ExtentSet();
   private end = 0;
@@ -38,8 +38,8 @@ export abstract class ExtentAllocator {
 
   /** Takes at least `length`, starting at a multiple of `alignment`. What is skipped to get there stays free. */
   allocate(length: number, alignment = 1): Allocation {
-    checkWhole('length', length, 1);
-    checkWhole('alignment', alignment, 1);
+    checkAmount('length', length, 1);
+    checkAmount('alignment', alignment, 1);
     const extent = this.choose(length, alignment);
     if (extent) return this.take(extent);
     const { totalFree, largestFree } = this;
@@ -71,7 +71,7 @@ export abstract class ExtentAllocator {
   }
 
   grow(size: number): void {
-    checkWhole('size', size, this.end);
+    checkAmount('size', size, this.end);
     if (size > this.end) this.freeSet.add(this.end, size - this.end);
     this.end = size;
   }
@@ -113,13 +113,13 @@ export abstract class ExtentAllocator {
   }
 
   private checkRange(start: number, length: number): void {
-    checkWhole('start', start, 0);
-    checkWhole('length', length, 1);
+    checkAmount('start', start, 0);
+    checkAmount('length', length, 1);
     if (start + length > this.end) throw new RangeError(`${start}..${start + length} lies outside 0..${this.end}`);
   }
 }
 
-function checkWhole(name: string, value: number, least: number): void {
+function checkAmount(name: string, value: number, least: number): void {
   if (!Number.isInteger(value) || value < least || value > MAX_KEY) {
     throw new RangeError(`The ${name} must be a whole number from ${least} to ${MAX_KEY}, not ${value}`);
   }

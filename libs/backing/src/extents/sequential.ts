@@ -3,8 +3,8 @@ import { ExtentAllocator } from './extent-allocator.js';
 import { roundUp, type Extent } from './extent.js';
 
 /**
- * Hands out bytes in rising order, in whole 4 KiB pages, and wraps round to freed room at the end. A range is short of
- * a whole page only where the free room stops, as at the end of a size that is no multiple of 4 KiB.
+ * Hands out ranges in rising order, and starts again from 0 when it reaches the end. A range is rounded up to whole
+ * 4 KiB pages, unless the free room stops before that.
  */
 export class SequentialAllocator extends ExtentAllocator {
   private cursor = 0;

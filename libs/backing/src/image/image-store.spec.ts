@@ -1,7 +1,7 @@
 import { closeSync, openSync, readFileSync, rmSync, statSync, truncateSync, writeFileSync, writeSync } from 'node:fs';
 import { describe, expect, it } from '@jest/globals';
 import { libc, PAGE_SIZE, SeededRandom } from '#system';
-import type { InPlaceStore } from '../backing-store.js';
+import type { InPlaceStore } from '../store/backing-store.js';
 import { diskError, intercept } from '../testing/disk-faults.js';
 import { slotsFrom } from '../testing/model-device.js';
 import { DEVICE_BYTES, eventually, StoreBench } from '../testing/store-bench.js';

@@ -3,8 +3,8 @@
 // A raw image has no header: other programs read it as it is.
 import { existsSync, type Stats } from 'node:fs';
 import { PAGE_SIZE } from '#system';
-import { allFinished } from '../all-finished.js';
-import { BackingError } from '../backing-error.js';
+import { allFinished } from '../store/all-finished.js';
+import { BackingError } from '../store/backing-error.js';
 import type {
   BackingMemento,
   BackingRecord,
@@ -12,12 +12,12 @@ import type {
   Placement,
   PlacementIndex,
   SlotRun,
-} from '../backing-store.js';
-import { checkRecords, checkSlots } from '../check-records.js';
+  StoreContext,
+} from '../store/backing-store.js';
+import { checkRecords, checkSlots } from '../store/check-records.js';
 import type { Extent } from '../extents/extent.js';
-import { readGathered } from '../gathered-read.js';
-import { LockedFile } from '../locked-file.js';
-import type { StoreContext } from '../store-context.js';
+import { readGathered } from '../files/gathered-read.js';
+import { LockedFile } from '../files/locked-file.js';
 import { SyncLedger } from './sync-ledger.js';
 
 export interface ImageOptions {
@@ -49,7 +49,7 @@ export class ImageStore implements InPlaceStore {
   }
 
   async open(_index: PlacementIndex, memento?: BackingMemento): Promise<void> {
-    // A new one would give zeros for the pages of the old, which may only be on a disk that is not mounted.
+    // The image may be on a disk that is not mounted yet. Creating a new one would turn its pages into zeros.
     if (memento && !existsSync(this.options.path)) {
       const advice = 'put it back, or make an empty file there to start afresh';
       throw new BackingError(`The image ${this.options.path} was in use and is now missing; ${advice}`, 'ENOENT');
@@ -160,7 +160,7 @@ export class ImageStore implements InPlaceStore {
 
     const extents = await file.dataExtents(oldBytes);
     if (extents) return extents;
-    // Some file systems report no blocks for every file, so the start has to bear that out.
+    // A file with no blocks is all holes. But some file systems report no blocks for any file, so read its start too.
     const isBlank = stats.blocks === 0 && (await holdsZeros(file, 0, Math.min(oldBytes, ZEROS.length)));
     return isBlank ? [] : [{ start: 0, length: oldBytes }];
   }

@@ -2,10 +2,10 @@
 // succeeds without them, and once they leave the page cache a read finds the old bytes. So each slot changed since the
 // last good sync falls in doubt, and stays there until it is written or erased anew.
 import { sharedRuns } from '#system';
-import { BackingError } from '../backing-error.js';
-import type { SlotRun } from '../backing-store.js';
+import { BackingError } from '../store/backing-error.js';
+import type { SlotRun } from '../store/backing-store.js';
 import { ExtentSet } from '../extents/extent-set.js';
-import type { LockedFile } from '../locked-file.js';
+import type { LockedFile } from '../files/locked-file.js';
 
 /** With this many changes on its list, the ledger syncs by itself to shorten it. */
 const MAX_UNSYNCED_RUNS = 16_384;
@@ -15,7 +15,7 @@ export class SyncLedger {
   /** Syncs run one at a time, since the kernel would tell only one of them of a failure. */
   readonly sync = sharedRuns(() => this.syncNow());
 
-  /** Pairs of first slot and slot count. */
+  /** The runs changed since the last sync began, as pairs of first slot and slot count. */
   private unsynced: number[] = [];
   private doubtful: ExtentSet | undefined;
   private failureCount = 0;

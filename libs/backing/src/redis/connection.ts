@@ -2,7 +2,7 @@ import { isIP } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 import type { Redis } from 'ioredis';
 import { sharedRuns } from '#system';
-import { BackingError } from '../backing-error.js';
+import { BackingError } from '../store/backing-error.js';
 import { nameOf, type NodeAddress } from './redis-options.js';
 
 /** Replies that say "not now" or "not here". */
@@ -75,7 +75,7 @@ export class Connection {
     this.ready.catch(() => undefined);
   }
 
-  /** Sends a command. Strings in the reply are Buffers. With `isAsking`, a node takes a key that is moving to it. */
+  /** Sends a command. Strings in the reply are Buffers. `isAsking` lets a node serve a key whose slot is moving to it. */
   async call<Reply>(name: string, values: Argument[] = [], isAsking = false): Promise<Reply> {
     try {
       await this.ready;
@@ -99,15 +99,15 @@ export class Connection {
 
   private translate(error: Error): CommandError {
     const cause = error.name === 'ReplyError' ? error : (this.socketError ?? error);
-    // A server that has become a replica stays one, but its name may lead to the new master.
+    // The server has become a replica. Its host name may now lead to the new master, so the next try dials again.
     if (cause.message.startsWith('READONLY ')) this.end();
-    // A server that does not know a command quotes its arguments.
+    // The reply to an unknown command quotes the arguments, which may be pages or a password.
     const reason = (cause.message || String((cause as NodeJS.ErrnoException).code)).split(', with args beginning')[0];
-    return new CommandError(this.node, reason, codeOf(cause));
+    return new CommandError(this.node, reason, errnoNameOf(cause));
   }
 }
 
-function codeOf({ name, message, code }: NodeJS.ErrnoException): string {
+function errnoNameOf({ name, message, code }: NodeJS.ErrnoException): string {
   if (name !== 'ReplyError') return TLS_ERROR_CODE.test(code ?? '') ? 'EACCES' : TRY_AGAIN;
   if (PASSING_REPLY.test(message)) return TRY_AGAIN;
   if (DENIAL_REPLY.test(message)) return 'EACCES';

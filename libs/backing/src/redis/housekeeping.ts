@@ -1,4 +1,4 @@
-import type { BackingError } from '../backing-error.js';
+import type { BackingError } from '../store/backing-error.js';
 import { nameOf, type NodeAddress } from './redis-options.js';
 import { needsCluster, type Router } from './router.js';
 

@@ -4,7 +4,7 @@
 // A run is one key so that every command names one key, which a reshard moves whole. A location is used once within
 // an epoch, and each fresh start draws a new epoch, so whatever a server has under a name is the right record.
 import { randomBytes } from 'node:crypto';
-import type { StoreContext } from '../store-context.js';
+import type { StoreContext } from '../store/backing-store.js';
 
 export const FORMAT_VERSION = 1;
 export const RUN_LENGTH = 64;

@@ -1,6 +1,6 @@
-import { allFinished } from '../all-finished.js';
-import { BackingError } from '../backing-error.js';
-import type { BackingRecord, Placement } from '../backing-store.js';
+import { allFinished } from '../store/all-finished.js';
+import { BackingError } from '../store/backing-error.js';
+import type { BackingRecord, Placement } from '../store/backing-store.js';
 import { fieldOf, runOf, type Keyspace } from './keyspace.js';
 import { ReleaseQueue } from './release-queue.js';
 import type { Router } from './router.js';

@@ -1,6 +1,6 @@
 import { readFile } from 'node:fs/promises';
 import { createSecureContext, type ConnectionOptions } from 'node:tls';
-import { BackingError } from '../backing-error.js';
+import { BackingError } from '../store/backing-error.js';
 
 const DEFAULT_PORT = 6379;
 

@@ -1,8 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { BackingError } from '../backing-error.js';
-import type { BackingMemento, BackingRecord, BackingStore, Placement, PlacementIndex } from '../backing-store.js';
-import { checkRecords } from '../check-records.js';
-import type { StoreContext } from '../store-context.js';
+import { BackingError } from '../store/backing-error.js';
+import type {
+  BackingMemento,
+  BackingRecord,
+  BackingStore,
+  Placement,
+  PlacementIndex,
+  StoreContext,
+} from '../store/backing-store.js';
+import { checkRecords } from '../store/check-records.js';
 import { inspectServers, sweepKeys } from './housekeeping.js';
 import { FORMAT_VERSION, Keyspace } from './keyspace.js';
 import { RecordHashes } from './record-hashes.js';
@@ -109,7 +115,7 @@ export class RedisStore implements BackingStore {
     const { router, keyspace, hashes } = state;
     state.isSealed = true;
     const command = { name: 'set', key: keyspace.sealKey, values: [1], replicas: this.options.waitReplicas };
-    // Servers that are away may well come back with every record, which is no reason to lose the saved state.
+    // Servers that are away may come back with every record. So the seal succeeds even if the mark cannot be set.
     const isMarked =
       hashes.liveBytes > 0 &&
       (await router.send({ ...command, lane: 'write' }, this.briefTimeoutMs).then(
@@ -165,7 +171,7 @@ export class RedisStore implements BackingStore {
     return keyspace;
   }
 
-  /** Fails if the servers refuse us or are the wrong ones. Servers that are away only make it return false. */
+  /** Returns whether the servers answered. Fails if they refuse us, or lack the pages that the memento describes. */
   private async greet({ router, keyspace }: OpenRedis, memento: BackingMemento | undefined): Promise<boolean> {
     try {
       await this.inspect(router, this.briefTimeoutMs);

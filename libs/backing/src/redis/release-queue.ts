@@ -12,7 +12,7 @@ const RETRY_MS = 1000;
 export class ReleaseQueue {
   private readonly pending = new ExtentSet();
   private readonly readerCounts = new Map<number, number>();
-  /** Rounds go on from here, so that the runs of one dead server do not hold up all the others. */
+  /** Where the next round starts. If each started at 0, the runs on one dead server would hold up all the others. */
   private nextRun = 0;
   private timer: NodeJS.Timeout | undefined;
   private draining: Promise<void> | undefined;
@@ -71,7 +71,7 @@ export class ReleaseQueue {
     }, delayMs).unref();
   }
 
-  /** Returns how long to wait before the rest. */
+  /** Returns how long to wait before trying what is left. */
   private async runRounds(): Promise<number> {
     while (!this.isStopped) {
       const startsOver = this.nextRun === 0;

@@ -1,14 +1,14 @@
 // ioredis has a cluster client, but it does not tell which socket took a command, which WAIT needs, and it goes on
 // retrying a command whose caller has given up. So redirections are followed here, over its plain connections.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { BackingError } from '../backing-error.js';
+import { BackingError } from '../store/backing-error.js';
 import { CommandError, Connection, TRY_AGAIN, type Argument, type ConnectionSettings } from './connection.js';
 import { loadTls, nameOf, type NodeAddress, type RedisOptions } from './redis-options.js';
 import { redirectionIn, SlotMap, type Redirection } from './slot-map.js';
 
 const RETRY_MS = 100;
 const MAX_REDIRECTIONS = 4;
-/** A call's time allows for this many silent sockets, so that it can outlast a hung master. */
+/** A silent socket is dropped after this fraction of a call's timeout, which leaves time to try another master. */
 const SILENCES_PER_TIMEOUT = 3;
 
 /** Reads have sockets of their own, so that a page fault never waits behind a large write or a WAIT. */
@@ -92,7 +92,7 @@ export class Router {
     if (error.code !== TRY_AGAIN) return undefined;
     const redirection = redirectionIn(error);
     if (redirection && !this.slotMap) throw needsCluster(error.node);
-    // If no node can tell, the command's next try fails as well and reports it.
+    // If the refresh fails, so does the command's next try, which reports the failure.
     if (!redirection?.isAsking) this.slotMap?.refresh().catch(() => undefined);
     return redirection;
   }

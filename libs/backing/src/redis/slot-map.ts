@@ -31,7 +31,7 @@ export class SlotMap {
     return distinct(this.ranges.map(({ master }) => master));
   }
 
-  /** Without a known owner it names any node, which will answer with a redirection. */
+  /** If the owner is not known, returns some other node, which will answer with a redirection. */
   ownerOf(hashSlot: number): NodeAddress {
     const range = this.ranges.find(({ first, last }) => first <= hashSlot && hashSlot <= last);
     return range?.master ?? this.known[this.turn % this.known.length];
@@ -72,7 +72,7 @@ export function redirectionIn({ reason, node }: CommandError): Redirection | und
   return kind ? { node: announced(host, Number(port), node), isAsking: kind === 'ASK' } : undefined;
 }
 
-/** A node that does not know the host's name means the host that we reached it on. */
+/** A reply may leave the host out. It then means the host of the node that replied. */
 function announced(host: string | undefined, port: number, speaker: NodeAddress): NodeAddress {
   return { host: host && host !== '?' ? host : speaker.host, port };
 }

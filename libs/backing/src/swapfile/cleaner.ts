@@ -1,12 +1,12 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { BackingError } from '../backing-error.js';
-import type { BackingRecord, PlacementIndex } from '../backing-store.js';
-import type { LockedFile } from '../locked-file.js';
+import { BackingError } from '../store/backing-error.js';
+import type { BackingRecord, PlacementIndex } from '../store/backing-store.js';
+import type { LockedFile } from '../files/locked-file.js';
 import type { SegmentLog } from './segment-log.js';
 import type { SegmentTable } from './segment-table.js';
 import type { Segment } from './segment.js';
 
-// Sizes as multiples of the live bytes. The gaps keep the file from growing and shrinking by turns.
+// File sizes, as multiples of the live bytes. They lie apart so that the file does not grow and shrink by turns.
 const GROW_TO = 1.35;
 const SHRINK_FROM = 1.45;
 const SHRINK_TO = 1.25;
@@ -23,7 +23,7 @@ export interface CleanerParts {
   readonly table: SegmentTable;
   readonly log: SegmentLog;
   readonly index: PlacementIndex;
-  /** One of them is kept free for the cleaner, which must write before it can free. */
+  /** What `maxSize` allows. One segment is kept free for the cleaner, which must write before it can free. */
   readonly maxSegments: number;
   warn(message: string): void;
 }
@@ -35,7 +35,7 @@ export class Cleaner {
   /** Segments that could not be emptied, and wait for another try. */
   private readonly stuck = new Set<Segment>();
   private hasWarned = false;
-  /** Above `maxSegments` only for a file that was filled under a larger limit, and could otherwise never shrink. */
+  /** The most segments while cleaning. A file filled under a larger `maxSize` needs more than `maxSegments` to shrink. */
   private ceilingSegments: number | undefined;
   private buffer: Buffer | undefined;
 
@@ -67,9 +67,9 @@ export class Cleaner {
       const needed = log.segmentsNeededFor(records);
       const count = table.count + needed;
       const fits = count < maxSegments;
-      const deserved = this.segmentsFor(Math.max(table.liveBytes * GROW_TO, liveBytes * PACKED)) + 1;
+      const allowed = this.segmentsFor(Math.max(table.liveBytes * GROW_TO, liveBytes * PACKED)) + 1;
       // A write never takes the last free place, or the cleaner would lengthen the file each time it ran.
-      if (fits && (needed === 0 || count <= deserved || count < table.span)) return true;
+      if (fits && (needed === 0 || count <= allowed || count < table.span)) return true;
       if (!(await this.freeSomething())) return fits;
     }
   }
@@ -111,7 +111,7 @@ export class Cleaner {
     }
   }
 
-  /** Tells whether it got anywhere. */
+  /** Takes one step towards a free segment. Returns false if there is nothing left to try. */
   private async freeSomething(): Promise<boolean> {
     const { table, log } = this.parts;
     if (log.head?.liveBytes === 0) {
@@ -151,7 +151,7 @@ export class Cleaner {
 
   private async moveRecords(segment: Segment): Promise<void> {
     const { file, table } = this.parts;
-    // Records that have just been written cannot be moved until their writer has had its turn to enter them in the index.
+    // Only records that are in the device's index can be moved. A writer has until the next turn to enter its own.
     await nextTurn();
     this.buffer ??= Buffer.allocUnsafeSlow(table.segmentBytes);
     const filled = this.buffer.subarray(0, segment.filledBytes);
@@ -182,7 +182,7 @@ export class Cleaner {
     const { table, log, index } = this.parts;
     const locations = await log.append(records);
     records.forEach(({ slot, from, data }, position) => {
-      // A record that was released during the copy is counted as dead already, and so the copy is the one to drop.
+      // If the record was released while it was being copied, the original is dead already. Then the copy is dropped.
       const to = locations[position];
       table.release({ slot, location: index.move(slot, from, to) ? from : to, length: data.length });
     });

@@ -1,8 +1,8 @@
 // On a full disk the file cannot grow, and the cleaner has nowhere to copy to, however many records are released. The
 // way out is to write over dead records, which is slow but needs no new blocks.
-import type { BackingRecord } from '../backing-store.js';
+import type { BackingRecord } from '../store/backing-store.js';
 import type { Extent } from '../extents/extent.js';
-import type { LockedFile } from '../locked-file.js';
+import type { LockedFile } from '../files/locked-file.js';
 import type { SegmentTable } from './segment-table.js';
 import type { Segment } from './segment.js';
 

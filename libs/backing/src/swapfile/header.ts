@@ -5,8 +5,8 @@
 // their places in later versions.
 import { randomBytes } from 'node:crypto';
 import { crc32 } from '@node-rs/crc32';
-import { BackingError } from '../backing-error.js';
-import type { LockedFile } from '../locked-file.js';
+import { BackingError } from '../store/backing-error.js';
+import type { LockedFile } from '../files/locked-file.js';
 
 export const HEADER_BYTES = 4096;
 export const MIN_SEGMENT_BYTES = 16 * 1024;

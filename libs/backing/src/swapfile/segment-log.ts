@@ -1,6 +1,6 @@
-import { BackingError } from '../backing-error.js';
-import type { BackingRecord } from '../backing-store.js';
-import type { LockedFile } from '../locked-file.js';
+import { BackingError } from '../store/backing-error.js';
+import type { BackingRecord } from '../store/backing-store.js';
+import type { LockedFile } from '../files/locked-file.js';
 import { fillGaps } from './gap-filler.js';
 import type { SegmentTable } from './segment-table.js';
 import type { Segment } from './segment.js';
@@ -16,15 +16,15 @@ interface Stretch {
 }
 
 /**
- * Every change to the swap file's segments. Only one runs at a time, which is what keeps a punch or a truncation from
- * hitting a place that has been taken again.
+ * Appends records to the swap file, punches holes in it and truncates it. The caller runs one of these at a time, so
+ * that a punch or a truncation never hits a place that an append has taken again.
  */
 export class SegmentLog {
   /** The segment that takes the next record. It stays pinned until it is finished. */
   head: Segment | undefined;
 
-  /** Free places that could not be punched are still on the disk, so this figure then follows the length. */
-  private isDense = false;
+  /** Set once a punch has failed. From then on, free places count as used, since they still take room on the disk. */
+  private keepsFreePlaces = false;
   private truncationCount = 0;
 
   constructor(
@@ -36,7 +36,7 @@ export class SegmentLog {
 
   get usedBytes(): number {
     const { table } = this;
-    const places = this.isDense ? table.span : table.count + table.unpunched.size;
+    const places = this.keepsFreePlaces ? table.span : table.count + table.unpunched.size;
     return Math.min(this.lengthBytes, table.startOf(places));
   }
 
@@ -91,7 +91,7 @@ export class SegmentLog {
     if (first === undefined) return false;
     let count = 0;
     while (count < MAX_PUNCHED_SEGMENTS && unpunched.delete(first + count)) count++;
-    if (!(await this.file.punchHole(this.table.startOf(first), count * segmentBytes))) this.isDense = true;
+    if (!(await this.file.punchHole(this.table.startOf(first), count * segmentBytes))) this.keepsFreePlaces = true;
     return true;
   }
 

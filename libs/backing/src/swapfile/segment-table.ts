@@ -1,4 +1,4 @@
-import type { Placement } from '../backing-store.js';
+import type { Placement } from '../store/backing-store.js';
 import type { ExtentAllocator } from '../extents/extent-allocator.js';
 import { HEADER_BYTES } from './header.js';
 import { Segment } from './segment.js';
@@ -91,7 +91,7 @@ export class SegmentTable {
     this.changeLiveBytes(segment, length);
   }
 
-  /** Tells whether there was such a live record. Counting one twice would free a segment that others still need. */
+  /** Frees a record. Returns false if it is not live: freeing it twice could free a segment that is still in use. */
   release({ slot, location, length }: Placement): boolean {
     const segment = this.segmentAt(location);
     if (!segment?.kill(slot, location)) return false;

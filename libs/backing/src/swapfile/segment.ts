@@ -69,7 +69,7 @@ export class Segment {
     }
   }
 
-  /** Forgets the dead records of a gap whose first bytes go to new ones. The rest stays a gap. */
+  /** Drops a gap's dead entries, so that new records can take its first `takenBytes`. The rest stays a gap. */
   narrowGap({ start, length }: Extent, takenBytes: number): void {
     const rest = takenBytes < length ? [this.encode(0, start + takenBytes) + DEAD] : [];
     this.splice(this.entryFrom(start), this.entryFrom(start + length), ...rest);

@@ -1,13 +1,19 @@
 import { rm } from 'node:fs/promises';
 import { PAGE_SIZE } from '#system';
-import { BackingError } from '../backing-error.js';
-import type { BackingMemento, BackingRecord, BackingStore, Placement, PlacementIndex } from '../backing-store.js';
-import { checkRecords } from '../check-records.js';
+import { BackingError } from '../store/backing-error.js';
+import type {
+  BackingMemento,
+  BackingRecord,
+  BackingStore,
+  Placement,
+  PlacementIndex,
+  StoreContext,
+} from '../store/backing-store.js';
+import { checkRecords } from '../store/check-records.js';
 import { BestFitAllocator } from '../extents/best-fit.js';
 import { SequentialAllocator } from '../extents/sequential.js';
-import { readGathered } from '../gathered-read.js';
-import { LockedFile } from '../locked-file.js';
-import type { StoreContext } from '../store-context.js';
+import { readGathered } from '../files/gathered-read.js';
+import { LockedFile } from '../files/locked-file.js';
 import { Cleaner } from './cleaner.js';
 import { format, HEADER_BYTES, MAX_SEGMENT_BYTES, MIN_SEGMENT_BYTES, readHeader, type Header } from './header.js';
 import { SegmentLog } from './segment-log.js';
@@ -167,7 +173,7 @@ export class SwapfileStore implements BackingStore {
   private assemble(file: LockedFile, header: Header, lengthBytes: number, index: PlacementIndex): OpenSwapfile {
     const table = new SegmentTable(header.segmentBytes, new ALLOCATORS[this.allocator](0), lengthBytes);
     const log = new SegmentLog(file, table, lengthBytes);
-    // A file keeps its segment size over a restart, and could take no write at all with fewer than two.
+    // A file keeps its segment size when maxSize is lowered. It needs two segments: one for writes, one for the cleaner.
     const maxSegments = Math.max(2, Math.floor((this.maxSize - HEADER_BYTES) / header.segmentBytes));
     const warn = (message: string): void => this.context.warn(message);
     const cleaner = new Cleaner({ file, table, log, index, maxSegments, warn });
@@ -196,7 +202,7 @@ async function recognise(file: LockedFile, memento: BackingMemento): Promise<Hea
 }
 
 async function remove(file: LockedFile): Promise<void> {
-  // The path may be only one of the file's names, or by now another file's.
+  // Emptying frees the room even if the file has other names. The path is deleted only if it still leads to this file.
   await file.setLength(0);
   await file.checkStillLinked().then(
     () => rm(file.path, { force: true }),

@@ -1,4 +1,4 @@
-import type { BackingRecord } from '../backing-store.js';
+import type { BackingRecord } from '../store/backing-store.js';
 import type { Cleaner } from './cleaner.js';
 import type { SegmentLog } from './segment-log.js';
 

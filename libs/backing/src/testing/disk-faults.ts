@@ -1,6 +1,6 @@
 import { open, type FileHandle } from 'node:fs/promises';
 import { jest } from '@jest/globals';
-import { LockedFile } from '../locked-file.js';
+import { LockedFile } from '../files/locked-file.js';
 
 type Method = 'read' | 'writev' | 'datasync';
 // eslint-disable-next-line @typescript-eslint/no-explicit-any

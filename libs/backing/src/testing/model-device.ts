@@ -1,5 +1,5 @@
 import { PAGE_SIZE, SeededRandom } from '#system';
-import { isInPlace, type BackingStore, type Placement, type PlacementIndex } from '../backing-store.js';
+import { isInPlace, type BackingStore, type Placement, type PlacementIndex } from '../store/backing-store.js';
 
 const NOISE = new SeededRandom(1).fill(new Uint8Array(64 * PAGE_SIZE));
 

@@ -4,9 +4,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, beforeEach, jest } from '@jest/globals';
-import type { BackingStore } from '../backing-store.js';
+import type { BackingStore, StoreContext } from '../store/backing-store.js';
 import { createBackingStore, type BackingOptions } from '../create-store.js';
-import type { StoreContext } from '../store-context.js';
 import { ModelDevice } from './model-device.js';
 
 export const DEVICE_BYTES = 2 ** 33;

@@ -1,6 +1,6 @@
 import { describe, expect, it } from '@jest/globals';
 import { PAGE_SIZE } from '#system';
-import { isInPlace } from '../backing-store.js';
+import { isInPlace } from '../store/backing-store.js';
 import type { BackingOptions } from '../create-store.js';
 import { ModelDevice, slotsFrom } from './model-device.js';
 import { DEVICE_BYTES, eventually, StoreBench } from './store-bench.js';

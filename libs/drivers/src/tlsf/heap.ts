@@ -7,8 +7,8 @@
 // one find its start. The seal is a hash of the header's address: it tells a live header from bytes that a stale
 // handle happens to point at.
 import { PAGE_SIZE } from '#zpool';
-import { FreeLists, LINK_WORDS, PAGE_WORDS, WORD_BYTES } from '../free-lists.js';
-import { invariant, notLive } from '../guards.js';
+import { FreeLists, LINK_WORDS, PAGE_WORDS, WORD_BYTES } from '../parts/free-lists.js';
+import { invariant, notLive } from '../parts/guards.js';
 import type { Regions } from './regions.js';
 
 const FREE = 1;
@@ -74,7 +74,7 @@ export class Heap {
     let words = wordsIn(header);
     this.usedWords -= words;
     this.objectCount--;
-    // Left inside a merged block, the seal would vouch for a second free.
+    // The header may end up inside a merged block. With its seal intact, a second free of it would be accepted.
     this.regions.set(block, 0);
 
     if (this.regions.get(block + words) & FREE) words += this.unlist(block + words);

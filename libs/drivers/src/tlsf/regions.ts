@@ -4,10 +4,10 @@
 // To its user a region is one run of addresses; its pages may lie anywhere.
 import { RecordTable } from '#system';
 import { PAGE_SIZE, type PageAllocator } from '#zpool';
-import { PAGE_WORDS, WORD_BYTES, type WordMemory } from '../free-lists.js';
-import { forEachRecord, tryAllocate } from '../records.js';
-import { makeResident } from '../reserve.js';
-import { StraddlingObjects } from '../straddling.js';
+import { PAGE_WORDS, WORD_BYTES, type WordMemory } from '../parts/free-lists.js';
+import { forEachRecord, tryAllocate } from '../parts/records.js';
+import { makeResident } from '../parts/reserve.js';
+import { StraddlingObjects } from '../parts/straddling.js';
 
 /** As many page numbers as the largest record holds. */
 export const MAX_REGION_PAGES = PAGE_WORDS;

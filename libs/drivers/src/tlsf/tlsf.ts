@@ -1,9 +1,9 @@
 import { PAGE_SIZE, type BrandedHandle, type MallocError, type PageAllocator } from '#zpool';
-import { PAGE_WORDS, WORD_BYTES } from '../free-lists.js';
-import { assertFits, invariant, sizeError } from '../guards.js';
-import { readOptions, type Options } from '../options.js';
-import { poolDriver, type DriverWith, type Pool } from '../pool-driver.js';
-import { assertReservable, cannotReserve } from '../reserve.js';
+import { PAGE_WORDS, WORD_BYTES } from '../parts/free-lists.js';
+import { assertFits, invariant, sizeError } from '../parts/guards.js';
+import { readOptions, type Options } from '../parts/options.js';
+import { poolDriver, type DriverWith, type Pool } from '../parts/pool-driver.js';
+import { assertReservable, cannotReserve } from '../parts/reserve.js';
 import { blockWordsFor, Heap } from './heap.js';
 import { MAX_REGION_PAGES, Regions } from './regions.js';
 

@@ -72,7 +72,7 @@ function bestChainLength(size: number, longest: number): number {
   return best;
 }
 
-/** The classes by index. One whose zspages would be shaped like those of the next larger class is that class. */
+/** The classes by index. Neighbouring sizes whose zspages would have the same shape share the larger one's class. */
 export function createSizeClasses(chainLength: number): SizeClass[] {
   const classes: SizeClass[] = [];
   for (let index = CLASS_COUNT - 1; index >= 0; index--) {

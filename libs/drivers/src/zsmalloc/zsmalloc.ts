@@ -5,10 +5,10 @@
 // slots; there the tags of up to five candidates tell which one is meant.
 import { Bitmap, RecordTable } from '#system';
 import { PAGE_SIZE, type BrandedHandle, type MallocError, type PageAllocator } from '#zpool';
-import { assertFits, invariant, notLive, sizeError } from '../guards.js';
-import { readOptions } from '../options.js';
-import { poolDriver, type DriverWith, type Pool } from '../pool-driver.js';
-import { forEachRecord, tryAllocate } from '../records.js';
+import { assertFits, invariant, notLive, sizeError } from '../parts/guards.js';
+import { readOptions } from '../parts/options.js';
+import { poolDriver, type DriverWith, type Pool } from '../parts/pool-driver.js';
+import { forEachRecord, tryAllocate } from '../parts/records.js';
 import { classIndexOf, createSizeClasses, type SizeClass } from './size-classes.js';
 import { Zspages } from './zspages.js';
 
@@ -19,7 +19,7 @@ const SLOT_BITS = 6;
 const SLOT_MASK = 63;
 const SLOT_MODULUS = 63;
 const HUGE = 63;
-/** Zspages are numbered densely and hold a page each at least, so this bounds their numbers too. */
+/** A zspage has at least one page, and zspages are numbered without gaps, so this bounds their numbers too. */
 const MAX_PAGES = 2 ** (32 - SLOT_BITS) - 1;
 
 class ZsmallocPool implements Pool<ZsmallocHandle> {

@@ -9,9 +9,9 @@
 // multiples of 16 bytes, so no header crosses a page edge.
 import { RecordTable } from '#system';
 import { PAGE_SIZE, type PageAllocator } from '#zpool';
-import { assertFits, invariant } from '../guards.js';
-import { forEachRecord, tryAllocate } from '../records.js';
-import { StraddlingObjects } from '../straddling.js';
+import { assertFits, invariant } from '../parts/guards.js';
+import { forEachRecord, tryAllocate } from '../parts/records.js';
+import { StraddlingObjects } from '../parts/straddling.js';
 import { FULL, HEADER_BYTES, type SizeClass } from './size-classes.js';
 
 const STATE = 0;

@@ -36,7 +36,7 @@ export class FreeLists {
     return this.secondLevel.byteLength + this.heads.byteLength;
   }
 
-  /** The first block of the first list from `list` on that has one, or 0. */
+  /** A block from `list`, or else from the next higher list that has one, or else 0. */
   find(list: number): number {
     let word = list >>> 5;
     let bits = this.secondLevel[word] & (-1 << (list & 31));

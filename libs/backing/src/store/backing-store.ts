@@ -23,17 +23,27 @@ export interface PlacementIndex {
   /** The length of the slot's record if the slot's page lies at `location`, and otherwise 0. */
   lengthAt(slot: number, location: number): number;
   /**
-   * Points the slot at a new copy of its record, if `lengthAt(slot, from)` still holds, and tells whether it did.
-   * The device releases neither copy: the store does that itself.
+   * Points the slot at a new copy of its record. Returns false, and changes nothing, if the slot's page no longer lies
+   * at `from`. Either way, the store itself frees the copy that is not needed.
    */
   move(slot: number, from: number, to: number): boolean;
+}
+
+/** What a backing store is told about the device that it serves. */
+export interface StoreContext {
+  readonly deviceName: string;
+  readonly sizeBytes: number;
+  /** Unique to the daemon, and the same after a restart. */
+  readonly instanceId: string;
+  /** Reports trouble that fails no call. */
+  warn(message: string): void;
 }
 
 /** What a store needs to recognise its own records after a restart. Plain JSON data. */
 export type BackingMemento = Readonly<Record<string, string | number>>;
 
 /**
- * A tier below RAM, for one device. The device keeps every location and checksum, so a store need not notice damage.
+ * Keeps one device's pages outside RAM. The device has every location and checksum, so a store need not notice damage.
  * Failures are errors whose message names the file or server; `code` is `ENOSPC` when the store is full.
  */
 export interface BackingStore {
@@ -44,8 +54,8 @@ export interface BackingStore {
   readonly metadataBytes: number;
 
   /**
-   * Takes the medium for this device alone. With a memento, the old records stay and `adopt` follows for each live one;
-   * it fails, changing nothing, if the medium is not the one that the memento describes. Without, they are forgotten.
+   * Takes the medium for this device alone. Without a memento, the old records are forgotten. With one they stay, and
+   * `adopt` follows for each live record. Fails, changing nothing, if the memento describes another medium.
    */
   open(index: PlacementIndex, memento?: BackingMemento): Promise<void>;
   /** Declares a record from before the restart live. All such calls come before the first write or release. */
@@ -68,8 +78,8 @@ export interface BackingStore {
 }
 
 /**
- * A store in which each slot has one fixed place (its location is the slot), that others can read without us. A
- * failed write may leave those places damaged. The caller never overlaps two changes of one slot.
+ * A store that keeps each page at a fixed place, where other programs can read it. A page's location is its slot.
+ * A failed write may leave its pages damaged. The caller never overlaps two changes of one slot.
  */
 export interface InPlaceStore extends BackingStore {
   readonly inPlace: true;

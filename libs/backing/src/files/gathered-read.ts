@@ -1,5 +1,5 @@
-import { allFinished } from './all-finished.js';
-import type { Extent } from './extents/extent.js';
+import { allFinished } from '../store/all-finished.js';
+import type { Extent } from '../extents/extent.js';
 import type { LockedFile } from './locked-file.js';
 
 const MAX_READ_BYTES = 1024 * 1024;

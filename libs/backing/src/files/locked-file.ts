@@ -2,9 +2,9 @@ import { constants, type Stats } from 'node:fs';
 import { mkdir, open, stat, type FileHandle } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { lockFile, syncFolder } from '#system';
-import { BackingError } from './backing-error.js';
+import { BackingError } from '../store/backing-error.js';
 import { readCached } from './cached-read.js';
-import type { Extent } from './extents/extent.js';
+import type { Extent } from '../extents/extent.js';
 import { findDataExtents, punchHole } from './sparse-file.js';
 
 /** A file that one store has to itself. Transfers are whole or fail, and every failure names the file. */

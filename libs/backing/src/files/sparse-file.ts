@@ -1,7 +1,7 @@
 // Holes in files, which Node.js has no calls for. These wait on the disk, so they run on libuv's threads.
 import type { FileHandle } from 'node:fs/promises';
 import { callFailure, libc } from '#system';
-import type { Extent } from './extents/extent.js';
+import type { Extent } from '../extents/extent.js';
 
 const FALLOC_FL_KEEP_SIZE = 1;
 const FALLOC_FL_PUNCH_HOLE = 2;

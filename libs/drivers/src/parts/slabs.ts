@@ -2,7 +2,7 @@
 // block number  (slab - 1) * blocks per page + position in the page
 //
 // The bitmap marks the blocks that cannot be handed out: those in use, and all those of a slab that was given back.
-// Its first gap is thus a free block in a page that is held, if there is one.
+// So unless the slabs are full, its first gap is a free block in a page that the pool still holds.
 import { Bitmap, RecordTable } from '#system';
 import { PAGE_SIZE, type PageAllocator } from '#zpool';
 import { assertFits, invariant, notLive } from './guards.js';
