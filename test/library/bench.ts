@@ -70,10 +70,10 @@ export class Bench {
 
   /** Lets this much time pass, and then the work that runs by itself. */
   async tick(cache: Zswap, seconds = 1): Promise<void> {
-    await cache.maintenance.settled();
+    await cache.core.maintenance.settled();
     this.skip(seconds);
-    cache.maintenance.tick();
-    await cache.maintenance.settled();
+    cache.core.tick();
+    await cache.core.maintenance.settled();
   }
 }
 

@@ -1,7 +1,7 @@
 // Counts everything in the cache again, starting from the slots, and compares that with the cache's own books.
 import { PAGE_SIZE } from '#system';
-import { PageTally, type Account } from '../../libs/zswap/src/pages/accounts.js';
 import type { Core } from '../../libs/zswap/src/api/core.js';
+import { PageTally, type Account } from '../../libs/zswap/src/pages/accounts.js';
 import { Flag, Kind, Word } from '../../libs/zswap/src/pages/entry-table.js';
 import type { Client } from './client.js';
 import type { Machine } from './machine.js';
@@ -31,20 +31,21 @@ class Recount {
     return this.books.get(account) as Books;
   }
 
-  countDevice({ device: { slots }, medium, name }: Client): void {
+  countDevice({ device, medium, name }: Client): void {
     const { entries, accounts } = this.core;
+    const { slots, usage } = device.parts;
     let [backedCount, aliasBytes] = [0, 0];
     for (let slot = slots.index.next(0); slot < Infinity; slot = slots.index.next(slot + 1)) {
       const entry = slots.index.get(slot);
       const isOwn =
-        entries.records.has(entry) && entries.get(entry, Word.slot) === slot && accounts.of(entry).slots === slots;
+        entries.records.has(entry) && entries.get(entry, Word.slot) === slot && accounts.of(entry).device === usage;
       this.world.check(isOwn, () => `Slot ${slot} of ${name} has an entry that is not its own`);
       if (entries.isInPool(entry)) this.of(accounts.of(entry)).lruCount++;
       if (entries.kind(entry) === Kind.backed) backedCount++;
       if (entries.kind(entry) === Kind.alias) aliasBytes += entries.length(entry);
       this.countEntry(entry);
     }
-    same(this.world, `the weight of ${name}'s aliases`, slots.usage.aliasBytes, aliasBytes);
+    same(this.world, `the weight of ${name}'s aliases`, usage.aliasBytes, aliasBytes);
     if (medium instanceof PackedMedium) same(this.world, 'backing records', medium.records.size, backedCount);
   }
 
@@ -109,7 +110,7 @@ export function audit({ world, cache: { core }, clients }: Machine): void {
     recount.objectCount,
   );
   same(world, "the pools' bytes", pools.storedBytes, core.cgroups.root.chargedBytes);
-  const deviceBytes = sum(clients, ({ device }) => device.slots.usage.compressedBytes);
+  const deviceBytes = sum(clients, ({ device }) => device.parts.usage.compressedBytes);
   world.check(Math.abs(deviceBytes - pools.storedBytes) <= clients.length, 'The devices do not add up to the pool');
   for (const pool of pools.all) {
     world.check(pool === pools.current || pool.referenceCount > 0, 'A drained pool is still there');
@@ -130,9 +131,9 @@ export function auditEmpty(machine: Machine): void {
     'pool bytes': pools.usedBytes,
     'pages outside the pool':
       pools.current.recipe.driver.type === 'faulty'
-        ? pools.pages.pageCount
-        : pools.pages.pageCount - pools.totalBytes / PAGE_SIZE,
-    'shared bytes': dedup.aliasBytes + dedup.contentBytes,
+        ? pools.allocator.pageCount
+        : pools.allocator.pageCount - pools.totalBytes / PAGE_SIZE,
+    'shared bytes': accounts.shared.aliasBytes + dedup.contentBytes,
     'pages in the image': sum(machine.clients, ({ image }) => image?.usedSlots().length ?? 0),
     'waiting requests': sum(machine.clients, ({ device }) => device.stats().waitingRequests),
   };
@@ -160,12 +161,12 @@ function auditAccounts(world: World, { accounts, cgroups, devices }: Core, recou
       chargeOf((account) => account.cgroup.isWithin(cgroup)),
     );
   }
-  for (const slots of devices) {
+  for (const { name, usage } of devices.values()) {
     same(
       world,
-      `the charge of ${slots.deviceName}`,
-      slots.usage.chargedBytes,
-      chargeOf((account) => account.slots === slots),
+      `the charge of ${name}`,
+      usage.chargedBytes,
+      chargeOf((account) => account.device === usage),
     );
   }
 }

@@ -10,7 +10,7 @@ const DAY_MS = 86_400_000;
 
 export const tick: Operation = ({ world, cache }) => {
   world.skip(world.random.chance(0.01) ? DAY_MS : 1000);
-  cache.maintenance.tick();
+  cache.core.tick();
 };
 
 export const changeWeather: Operation = ({ world }) => {

@@ -89,7 +89,7 @@ export class Machine {
     Object.assign(this.cache.core, { logFault: log });
     for (const path of CGROUP_PATHS) if (world.random.chance(0.7)) this.cache.setCgroup(path);
     const opening = Promise.all(this.clients.map((client) => this.open(client, mayHaveLost)));
-    await world.finish(opening, () => world.random.chance(0.1) && this.cache.maintenance.tick());
+    await world.finish(opening, () => world.random.chance(0.1) && this.cache.core.tick());
   }
 
   /** Closes in the middle of whatever is under way. */
@@ -109,7 +109,7 @@ export class Machine {
     await world.finish(Promise.all(this.clients.map((client) => client.idle())));
     const lastFaultMoment = Math.max(world.lastFaultMoment, this.clients[0].medium?.lastFaultMoment ?? -1);
     world.check(!failure || lastFaultMoment > calledAt, `No fault explains this: ${failure?.message}`);
-    world.check(this.cache.core.pools.pages.pageCount === 0, 'A closed cache still holds pages');
+    world.check(this.cache.core.pools.allocator.pageCount === 0, 'A closed cache still holds pages');
     world.reach(failure ? 'saving fails' : 'restart');
     await this.start(failure !== undefined);
   }
@@ -193,9 +193,9 @@ export class Machine {
     for (let index = 0; index < this.windowSlots; index += 2) {
       image.disk.set(client.firstSlot + index, pickPage(this.world.random));
     }
-    image.hasChecksum = (slot) => client.device.slots.index.get(slot) !== 0;
+    image.hasChecksum = (slot) => client.device.parts.slots.index.get(slot) !== 0;
     image.isInRam = (slot) => {
-      const entry = client.device.slots.index.get(slot);
+      const entry = client.device.parts.slots.index.get(slot);
       return entry === 0 || this.cache.core.entries.kind(entry) !== Kind.backed;
     };
   }

@@ -14,13 +14,8 @@ const MUTANTS = [
     'if (this.evictable(slot) === entry)',
   ],
   ['a stale copy is not released', 'devices/packed-link.ts', 'else this.store.release(', 'else void ('],
-  [
-    'a refused folio keeps its charges',
-    'devices/folios.ts',
-    'core.pages.remove(staged[--stagedCount])',
-    'stagedCount--',
-  ],
-  ['a large folio that fails keeps its pages', 'policy/intake.ts', 'core.pages.remove(entry)', 'void entry'],
+  ['a refused folio keeps its charges', 'policy/intake.ts', 'staged.unwind();\n    }\n    this.adm', '}\n    this.adm'],
+  ['a large folio that fails keeps its pages', 'policy/intake.ts', 'staged.unwind();\n    }\n  }', '}\n  }'],
   [
     'a waiting write keeps no copy',
     'api/requests.ts',
@@ -37,9 +32,9 @@ const MUTANTS = [
   ['recompression ignores a change', 'policy/regrouper.ts', 'alive.has(entry) && ', 'true || '],
   ['a freed group stays decompressed', 'pages/cold-groups.ts', 'this.close(group);', ''],
   ['a group stays charged to a stranger', 'pages/cold-groups.ts', 'return this.settleAccount(group)', 'return'],
-  ['a page in a store is not checked', 'pages/page-store.ts', ' && checksumOf(target) === checksum', ''],
+  ['a page in a store is not checked', 'codecs/packed-page.ts', ' && checksumOf(target) === checksum', ''],
   ['a rewritten page is dropped as clean', 'devices/image-link.ts', 'dirty.has(slot) ? 0 : ', ''],
-  ['a torn write loses the old page', 'devices/image-link.ts', 'this.writer.rescued.set(', 'void ('],
+  ['a torn write loses the old page', 'devices/image-link.ts', 'this.image.rescued.set(', 'void ('],
   [
     'a flush leaves out trims',
     'devices/image-writer.ts',
@@ -48,7 +43,7 @@ const MUTANTS = [
   ],
   ['a failed sync is not made good', 'devices/image-writer.ts', 'this.distrust();', ''],
   ['a restart forgets lost writes', 'saved-state/snapshot-saver.ts', 'const slot of suspect', 'const slot of []'],
-  ['a crash brings old pages back', 'devices/folios.ts', 'this.slots.stateFile?.beforeChange();', ''],
+  ['a crash brings old pages back', 'policy/intake.ts', ' slots.savedCopy?.beforeChange();', ''],
 ];
 
 const build = new ScratchBuild();

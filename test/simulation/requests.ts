@@ -43,7 +43,7 @@ export const store: Operation = (machine, client) => {
   const { pages, folio } = pickFolio(machine, slotCount);
   const path = world.random.chance(0.6) ? undefined : machine.pickCgroup();
   const { cgroups, pools, limit } = cache.core;
-  const { usage } = client.device.slots;
+  const { usage } = client.device.parts;
   let isAtLimit = pools.usedBytes >= limit.maxBytes || usage.memoryBytes >= usage.limitBytes;
   for (
     let group: typeof cgroups.root | undefined = cgroups.get(path ?? client.device.cgroup);

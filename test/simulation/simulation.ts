@@ -119,9 +119,9 @@ async function runEpisode(world: World, operationCount: number, commandShare: nu
 async function windDown(machine: Machine): Promise<void> {
   const { world, cache, clients } = machine;
   const settle = async () => {
-    await world.finish(Promise.all([cache.maintenance.settled(), ...clients.map((client) => client.idle())]));
+    await world.finish(Promise.all([cache.core.maintenance.settled(), ...clients.map((client) => client.idle())]));
     await commands.tick(machine, clients[0]);
-    await world.finish(cache.maintenance.settled());
+    await world.finish(cache.core.maintenance.settled());
   };
   world.weather = CALM;
   await settle();

@@ -7,6 +7,7 @@ export { addressOf, callFailure, libc, loadLibrary } from './native.js';
 export { PAGE_SIZE } from './page-size.js';
 export { SeededRandom } from './seeded-random.js';
 export { RecordTable } from './record-table.js';
+export { allFinished } from './scheduling/all-finished.js';
 export { systemClock, type Clock } from './scheduling/clock.js';
 export { andThen, type Eventually } from './scheduling/eventually.js';
 export { Mutex } from './scheduling/mutex.js';

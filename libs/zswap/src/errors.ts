@@ -30,7 +30,7 @@ export class ZswapError extends Error {
   }
 }
 
-/** For work that can be left undone: gives `undefined` if a page or a driver is at fault, which is reported already. */
+/** For work that can be left undone. Gives `undefined` on a damaged page or a failing driver; both are logged already. */
 export function unlessFaulty<T>(attempt: () => T): T | undefined {
   try {
     return attempt();
@@ -38,4 +38,8 @@ export function unlessFaulty<T>(attempt: () => T): T | undefined {
     if (error instanceof ZswapError && ['corrupt_page', 'driver_failed'].includes(error.reason)) return undefined;
     throw error;
   }
+}
+
+export function isBackingFailure(error: unknown): error is ZswapError & { reason: 'backing_full' | 'backing_failed' } {
+  return error instanceof ZswapError && (error.reason === 'backing_full' || error.reason === 'backing_failed');
 }

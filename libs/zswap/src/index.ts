@@ -1,6 +1,6 @@
 export type { BackingOptions } from '#backing';
 export { PAGE_SIZE } from '#system';
-export type { WritebackResult } from './policy/writeback-scan.js';
+export type { WritebackResult } from './policy/reclaimer.js';
 export type { CodecChoice, CodecName } from './codecs/codec.js';
 export type { DeviceOptions, DeviceSettings } from './api/device-options.js';
 export type { BlockStatePage, DeviceMap, DeviceStats } from './api/device-reports.js';

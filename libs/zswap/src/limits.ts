@@ -23,3 +23,6 @@ export const LIMITS = {
  * room for their last step within the one folio that a limit may be overshot by.
  */
 export const LEEWAY_BYTES = (LIMITS.folioPages - 32) * PAGE_SIZE;
+
+/** Pages in a cold group. More would be denser, and would make a random read of a cold page slower. */
+export const MAX_GROUP_PAGES = 12;

@@ -1,4 +1,4 @@
-import { allFinished } from '../store/all-finished.js';
+import { allFinished } from '#system';
 import type { Extent } from '../extents/extent.js';
 import type { LockedFile } from './locked-file.js';
 

@@ -2,8 +2,10 @@
 //
 // A raw image has no header: other programs read it as it is.
 import { existsSync, type Stats } from 'node:fs';
-import { PAGE_SIZE } from '#system';
-import { allFinished } from '../store/all-finished.js';
+import { allFinished, PAGE_SIZE } from '#system';
+import type { Extent } from '../extents/extent.js';
+import { readGathered } from '../files/gathered-read.js';
+import { LockedFile } from '../files/locked-file.js';
 import { BackingError } from '../store/backing-error.js';
 import type {
   BackingMemento,
@@ -15,9 +17,6 @@ import type {
   StoreContext,
 } from '../store/backing-store.js';
 import { checkRecords, checkSlots } from '../store/check-records.js';
-import type { Extent } from '../extents/extent.js';
-import { readGathered } from '../files/gathered-read.js';
-import { LockedFile } from '../files/locked-file.js';
 import { SyncLedger } from './sync-ledger.js';
 
 export interface ImageOptions {

@@ -1,4 +1,4 @@
-import { allFinished } from '../store/all-finished.js';
+import { allFinished } from '#system';
 import { BackingError } from '../store/backing-error.js';
 import type { BackingRecord, Placement } from '../store/backing-store.js';
 import { fieldOf, runOf, type Keyspace } from './keyspace.js';

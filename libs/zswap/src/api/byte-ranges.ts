@@ -1,13 +1,10 @@
 import { andThen, PAGE_SIZE, type Eventually } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
-import type { Core } from './core.js';
-import { Kind } from '../pages/entry-table.js';
-import { LEEWAY_BYTES } from '../limits.js';
-import { pageOf } from '../pages/folio.js';
-import { isAllZero } from '../pages/same-filled.js';
-import type { StoreResult } from '../refusal.js';
 import type { Folios } from '../devices/folios.js';
 import type { Slots } from '../devices/slots.js';
+import { isAllZero } from '../pages/same-filled.js';
+import type { Intake } from '../policy/intake.js';
+import type { StoreResult } from '../refusal.js';
 
 const ZERO_PAGE = new Uint8Array(PAGE_SIZE);
 
@@ -23,9 +20,9 @@ export function slotCountOf(offset: number, length: number): number {
 /** Ranges that start or end inside a page. As with `Folios`, the caller keeps other requests off their slots. */
 export class ByteRanges {
   constructor(
-    private readonly core: Core,
     private readonly slots: Slots,
     private readonly folios: Folios,
+    private readonly intake: Intake,
   ) {}
 
   read(offset: number, target: Uint8Array): Eventually<void> {
@@ -45,8 +42,8 @@ export class ByteRanges {
     const isWipe = isAllZero(data);
     return andThen(this.keep(folio, firstSlot, 0, start), () =>
       andThen(this.keep(folio, firstSlot, end, folio.length), () =>
-        andThen(this.folios.store(firstSlot, folio, cgroup.heir), (refusal) =>
-          refusal && isWipe ? this.wipeAnyway(firstSlot, folio, cgroup.heir, refusal) : refusal,
+        andThen(this.intake.store(firstSlot, folio, cgroup.heir), (refusal) =>
+          refusal && isWipe ? this.intake.wipe(firstSlot, folio, cgroup.heir, refusal) : refusal,
         ),
       ),
     );
@@ -70,26 +67,5 @@ export class ByteRanges {
   /** Fills the bytes `from` to `to` of the folio, which lie in one page, with what is stored there. */
   private keep(folio: Uint8Array, firstSlot: number, from: number, to: number): Eventually<void> {
     return from === to ? undefined : this.read(firstSlot * PAGE_SIZE + from, folio.subarray(from, to));
-  }
-
-  /** Zeroing part of a page that is in RAM trades one form of it for another, so it need not wait for room. */
-  private wipeAnyway(firstSlot: number, folio: Uint8Array, cgroup: Cgroup, refusal: StoreResult): StoreResult {
-    const { core, slots } = this;
-    const hasLeeway = core.overshootBytes(slots, cgroup) <= LEEWAY_BYTES;
-    for (let index = 0; index < folio.length / PAGE_SIZE; index++) {
-      const page = pageOf(folio, index);
-      if (isAllZero(page)) continue;
-      const entry = slots.index.get(firstSlot + index);
-      const isInRam = entry !== 0 && core.entries.kind(entry) !== Kind.backed;
-      if (!isInRam || !(hasLeeway || this.takesNoMore(page, entry, cgroup))) return refusal;
-    }
-    return core.pools.beyondBudget(() => this.folios.storeInRam(firstSlot, folio, cgroup));
-  }
-
-  /** Whether the page, in the entry's place, would add nothing to the cgroup's charge. */
-  private takesNoMore(page: Uint8Array, entry: number, cgroup: Cgroup): boolean {
-    const { entries, accounts, pages } = this.core;
-    const isOwnObject = entries.kind(entry) === Kind.object && accounts.of(entry).cgroup === cgroup;
-    return isOwnObject && pages.compress(page).data.length <= entries.length(entry);
   }
 }

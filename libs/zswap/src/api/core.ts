@@ -1,85 +1,149 @@
+import type { createBackingStore } from '#backing';
 import { RecordTable, throttled, type Clock, type Files } from '#system';
-import { Accounts } from '../pages/accounts.js';
 import { CgroupTree } from '../cgroups/cgroup-tree.js';
-import type { Cgroup } from '../cgroups/cgroup.js';
+import type { LaneSource } from '../codecs/worker-lanes.js';
 import { Counters } from '../counters.js';
-import type { Slots } from '../devices/slots.js';
-import { EntryTable } from '../pages/entry-table.js';
+import type { OpenDevices } from '../devices/device-parts.js';
 import { INDEX_NODE_BYTES } from '../devices/slot-index.js';
+import type { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
+import { Accounts } from '../pages/accounts.js';
 import { ColdGroups } from '../pages/cold-groups.js';
 import { Contents } from '../pages/contents.js';
 import { Deduplicator } from '../pages/deduplicator.js';
+import { EntryTable } from '../pages/entry-table.js';
 import { PageStore } from '../pages/page-store.js';
+import type { PageTables } from '../pages/page-tables.js';
+import { Admission } from '../policy/admission.js';
+import { Compactor } from '../policy/compactor.js';
+import { Jobs } from '../policy/jobs.js';
+import { Maintenance } from '../policy/maintenance.js';
 import { PoolLimit } from '../policy/pool-limit.js';
+import { Promotion } from '../policy/promotion.js';
+import { Reclaimer } from '../policy/reclaimer.js';
+import type { RecompressionSettings } from '../policy/recompression-settings.js';
+import { Recompressor } from '../policy/recompressor.js';
+import { Regrouper } from '../policy/regrouper.js';
 import { PoolSet } from '../pools/pool-set.js';
 import type { PoolRecipe } from '../pools/pool.js';
 
-/** The structures that all devices of one cache share. */
+/** The world outside the cache. The simulation replaces it. */
+export interface Environment {
+  readonly clock: Clock;
+  readonly files: Files;
+  readonly lanes: LaneSource;
+  readonly createStore: typeof createBackingStore;
+}
+
+/** Builds the parts that all devices of one cache share, from the lowest layer up, and gives each what it uses. */
 export class Core {
   readonly counters = new Counters();
   readonly cgroups = new CgroupTree();
   readonly indexNodes = new RecordTable(INDEX_NODE_BYTES);
-  /** The slots of every device that is open for work. */
-  readonly devices = new Set<Slots>();
+  readonly devices: OpenDevices = new Map();
   readonly logFault: Log;
+  readonly pools: PoolSet;
   readonly entries: EntryTable;
   readonly accounts: Accounts;
-  readonly pools: PoolSet;
-  readonly limit: PoolLimit;
   readonly groups: ColdGroups;
   readonly contents: Contents;
   readonly dedup: Deduplicator;
-  readonly pages = new PageStore(this);
-  /** Called when something is at its limit. */
-  onPressure: () => void = () => undefined;
+  readonly pages: PageStore;
+  readonly limit: PoolLimit;
+  readonly compactor: Compactor;
+  readonly recompressor: Recompressor;
+  readonly reclaimer: Reclaimer;
+  readonly jobs: Jobs;
+  readonly maintenance: Maintenance;
+  readonly admission: Admission;
+  readonly promotion: Promotion;
 
   constructor(
     recipe: PoolRecipe,
     maxBytes: number,
-    acceptThresholdPercent: number,
-    readonly clock: Clock,
-    readonly files: Files,
+    recompression: RecompressionSettings,
+    readonly environment: Environment,
     readonly log: Log,
   ) {
+    const { counters, cgroups, devices } = this;
+    const { clock, lanes } = environment;
     this.logFault = throttled((level, message) => log(level, message), { clock });
-    this.entries = new EntryTable(clock);
-    this.accounts = new Accounts(this.entries);
-    this.pools = new PoolSet(recipe, maxBytes, (fault) => {
-      this.counters.driverFail++;
+    const report = (counter: 'driverFail' | 'decompressFail') => (fault: ZswapError) => {
+      counters[counter]++;
       this.logFault('error', fault.message);
-    });
-    this.limit = new PoolLimit(this.pools, this.counters, maxBytes, acceptThresholdPercent);
-    this.groups = new ColdGroups(this.pools, this.accounts, this.counters);
-    this.contents = new Contents(this.entries, this.accounts, this.pools, this.groups);
-    this.dedup = new Deduplicator(this.entries, this.accounts, this.contents, this.counters);
+    };
+    const pools = (this.pools = new PoolSet(recipe, maxBytes, report('driverFail')));
+
+    const entries = (this.entries = new EntryTable(clock));
+    const accounts = (this.accounts = new Accounts(entries));
+    const groups = (this.groups = new ColdGroups(pools, accounts, counters));
+    const contents = (this.contents = new Contents(entries, accounts, pools, groups));
+    this.dedup = new Deduplicator(entries, accounts, contents, counters);
+    const pages = (this.pages = new PageStore(
+      entries,
+      accounts,
+      contents,
+      this.dedup,
+      pools,
+      report('decompressFail'),
+    ));
+
+    const limit = (this.limit = new PoolLimit(pools, maxBytes));
+    const compactor = (this.compactor = new Compactor(pools, limit, counters, clock));
+    const regrouper = new Regrouper(this.tables, compactor, limit);
+    this.recompressor = new Recompressor(
+      devices,
+      this.tables,
+      regrouper,
+      compactor,
+      lanes,
+      counters,
+      clock,
+      log,
+      recompression,
+    );
+    this.reclaimer = new Reclaimer(devices, entries, accounts, contents, clock);
+    const jobs = (this.jobs = new Jobs((level, message) => this.logFault(level, message)));
+    this.maintenance = new Maintenance(
+      jobs,
+      devices,
+      cgroups,
+      limit,
+      compactor,
+      this.recompressor,
+      this.reclaimer,
+      clock,
+    );
+    this.admission = new Admission(limit, pools, counters, this.maintenance);
+    this.promotion = new Promotion(entries, accounts, contents, pages, this.admission, counters);
+  }
+
+  get tables(): PageTables {
+    const { entries, accounts, contents, groups, pages, pools } = this;
+    return { entries, accounts, contents, groups, pages, pools };
   }
 
   get metadataBytes(): number {
-    this.trim();
     let sum = this.pools.metadataBytes + this.dedup.indexBytes;
-    for (const table of this.tables) sum += table.sizeBytes;
-    for (const slots of this.devices) sum += slots.metadataBytes;
+    for (const table of this.recordTables) sum += table.sizeBytes;
+    for (const { slots, link } of this.devices.values()) sum += slots.metadataBytes + (link?.metadataBytes ?? 0);
     return sum;
   }
 
-  /** Whether no limit stands in the way of another page. Unlike a refusal, a no is not counted. */
-  hasRoom(slots: Slots | undefined, cgroup: Cgroup): boolean {
-    return !cgroup.findFull() && !slots?.usage.isFull && !this.limit.isFull;
-  }
-
-  /** How far the limit that is overshot the most is overshot. Negative if none is. */
-  overshootBytes({ usage }: Slots, cgroup: Cgroup): number {
-    return Math.max(cgroup.overshootBytes, usage.memoryBytes - usage.limitBytes, this.limit.overshootBytes);
+  /** The work of each second. */
+  tick(): void {
+    this.maintenance.tick();
+    this.accounts.closeEmpty();
+    this.trim();
   }
 
   /** Gives all empty pages back to the system. */
   trim(): void {
-    this.pools.pages.trim();
-    for (const table of this.tables) table.trim();
+    this.pools.trim();
+    for (const table of this.recordTables) table.trim();
   }
 
-  private get tables(): RecordTable[] {
+  private get recordTables(): RecordTable[] {
     return [this.entries.records, this.indexNodes, this.groups.records];
   }
 }

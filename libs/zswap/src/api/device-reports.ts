@@ -1,9 +1,9 @@
 import { PAGE_SIZE } from '#system';
-import type { PageTally } from '../pages/accounts.js';
-import type { Core } from './core.js';
-import { Flag, Kind } from '../pages/entry-table.js';
-import { InPlaceTier } from '../devices/image-link.js';
-import type { Slots } from '../devices/slots.js';
+import type { Counters } from '../counters.js';
+import type { DeviceParts } from '../devices/device-parts.js';
+import type { Accounts, PageTally } from '../pages/accounts.js';
+import type { Contents } from '../pages/contents.js';
+import { Flag, Kind, type EntryTable } from '../pages/entry-table.js';
 
 /** Pages by where they are. Each page is in exactly one tier. */
 export interface Tiers {
@@ -75,77 +75,92 @@ export function tiersOf(tally: PageTally, inheritedPages: number): Tiers {
   return { sameFilled, hot, cold, shared, backing: backed + inheritedPages };
 }
 
-export function deviceStats(core: Core, slots: Slots, waitingRequests: number): DeviceStats {
-  const { usage, tier, budget } = slots;
-  const tally = core.accounts.tallyOf(slots);
-  const tiers = tiersOf(tally, tier?.inherited?.size ?? 0);
-  const { compressedBytes, memoryBytes } = usage;
-  usage.notePeak();
-  return {
-    storedPages: tally.inRam,
-    backingPages: tiers.backing,
-    compressedBytes,
-    poolBytes: memoryBytes,
-    backingBytes: tier?.store.usedBytes ?? 0,
-    dirtyPages: tier instanceof InPlaceTier ? tier.writer.dirty.size + tier.writer.erased.size : 0,
-    waitingRequests,
-    backingErrors: tier?.health.errorCount ?? 0,
-    writebackBudgetLeftBytes: budget.limitPages < Infinity ? budget.remainingPages * PAGE_SIZE : null,
-    tiers,
-    mm_stat: {
-      orig_data_size: (tally.inRam + tiers.backing) * PAGE_SIZE,
-      compr_data_size: compressedBytes,
-      mem_used_total: memoryBytes,
-      mem_limit: usage.limitBytes < Infinity ? usage.limitBytes : 0,
-      mem_used_max: usage.peakBytes,
-      same_pages: tally.sameFilled,
-      pages_compacted: core.counters.pagesCompacted,
-      huge_pages: tally.huge,
-      huge_pages_since: usage.hugePagesSince,
-    },
-    bd_stat: { bd_count: tiers.backing, bd_reads: tier?.pagesRead ?? 0, bd_writes: tier?.pagesWritten ?? 0 },
-    io_stat: { failed_reads: usage.failedReads, failed_writes: usage.failedWrites, notify_free: usage.freedPages },
-  };
-}
+/** What one device tells of itself. */
+export class DeviceReports {
+  constructor(
+    private readonly device: DeviceParts,
+    private readonly entries: EntryTable,
+    private readonly accounts: Accounts,
+    private readonly contents: Contents,
+    private readonly counters: Counters,
+  ) {}
 
-export async function blockState(core: Core, slots: Slots, from: number, limit: number): Promise<BlockStatePage> {
-  const tick = core.entries.nowTick();
-  const found: BlockState[] = [];
-  const end = await slots.scan(from, Infinity, (entry, index) => {
-    const ageSeconds = Math.max(0, core.entries.ageSeconds(entry, tick));
-    return found.push({ index, ageSeconds, flags: flagsOf(core, entry) }) === limit;
-  });
-  const next = slots.index.next(end);
-  return { slots: found, next: next < Infinity ? next : null };
-}
-
-function flagsOf({ entries, contents }: Core, entry: number): string {
-  const content = entries.contentOf(entry);
-  const flags = [
-    entries.kind(entry) === Kind.sameFilled,
-    entries.kind(entry) === Kind.backed,
-    contents.isHuge(content),
-    entries.has(entry, Flag.idle),
-    entries.priority(content) > 0,
-    entries.has(content, Flag.hopeless),
-  ];
-  return flags.map((isSet, position) => (isSet ? 'swhirn'[position] : '.')).join('');
-}
-
-export function deviceMap({ entries }: Core, slots: Slots, maxCells: number): DeviceMap {
-  const slotsPerCell = Math.ceil(slots.slotCount / maxCells);
-  const letterAt = (slot: number): string => {
-    const entry = slots.index.get(slot);
-    if (entry === 0 || entries.kind(entry) === Kind.backed) return 'b';
-    if (entries.kind(entry) === Kind.sameFilled) return 's';
-    if (entries.kind(entry) === Kind.alias) return 'd';
-    return entries.priority(entry) > 0 ? 'c' : 'h';
-  };
-  const cells = new Array<string>(Math.ceil(slots.slotCount / slotsPerCell)).fill('.');
-  for (let slot = slots.nextUsed(0); slot < Infinity;) {
-    const cell = Math.floor(slot / slotsPerCell);
-    cells[cell] = letterAt(slot);
-    slot = slots.nextUsed((cell + 1) * slotsPerCell);
+  stats(waitingRequests: number): DeviceStats {
+    const { usage, link, budget } = this.device;
+    const tally = this.accounts.tallyOf(usage);
+    const tiers = tiersOf(tally, link?.inherited?.size ?? 0);
+    const { compressedBytes, memoryBytes } = usage;
+    usage.notePeak();
+    return {
+      storedPages: tally.inRam,
+      backingPages: tiers.backing,
+      compressedBytes,
+      poolBytes: memoryBytes,
+      backingBytes: link?.store.usedBytes ?? 0,
+      dirtyPages: link?.image ? link.image.dirty.size + link.image.erased.size : 0,
+      waitingRequests,
+      backingErrors: link?.health.errorCount ?? 0,
+      writebackBudgetLeftBytes: budget.limitPages < Infinity ? budget.remainingPages * PAGE_SIZE : null,
+      tiers,
+      mm_stat: {
+        orig_data_size: (tally.inRam + tiers.backing) * PAGE_SIZE,
+        compr_data_size: compressedBytes,
+        mem_used_total: memoryBytes,
+        mem_limit: usage.limitBytes < Infinity ? usage.limitBytes : 0,
+        mem_used_max: usage.peakBytes,
+        same_pages: tally.sameFilled,
+        pages_compacted: this.counters.pagesCompacted,
+        huge_pages: tally.huge,
+        huge_pages_since: usage.hugePagesSince,
+      },
+      bd_stat: { bd_count: tiers.backing, bd_reads: link?.pagesRead ?? 0, bd_writes: link?.pagesWritten ?? 0 },
+      io_stat: { failed_reads: usage.failedReads, failed_writes: usage.failedWrites, notify_free: usage.freedPages },
+    };
   }
-  return { slotsPerCell, cells: cells.join('') };
+
+  async blockState(from: number, limit: number): Promise<BlockStatePage> {
+    const { slots } = this.device;
+    const tick = this.entries.nowTick();
+    const found: BlockState[] = [];
+    const end = await slots.scan(from, Infinity, (entry, index) => {
+      const ageSeconds = Math.max(0, this.entries.ageSeconds(entry, tick));
+      return found.push({ index, ageSeconds, flags: this.flagsOf(entry) }) === limit;
+    });
+    const next = slots.index.next(end);
+    return { slots: found, next: next < Infinity ? next : null };
+  }
+
+  private flagsOf(entry: number): string {
+    const { entries, contents } = this;
+    const content = entries.contentOf(entry);
+    const flags = [
+      entries.kind(entry) === Kind.sameFilled,
+      entries.isBacked(entry),
+      contents.isHuge(content),
+      entries.has(entry, Flag.idle),
+      entries.priority(content) > 0,
+      entries.has(content, Flag.hopeless),
+    ];
+    return flags.map((isSet, position) => (isSet ? 'swhirn'[position] : '.')).join('');
+  }
+
+  map(maxCells: number): DeviceMap {
+    const { entries } = this;
+    const { slots } = this.device;
+    const slotsPerCell = Math.ceil(slots.count / maxCells);
+    const letterAt = (slot: number): string => {
+      const entry = slots.index.get(slot);
+      if (entry === 0 || entries.isBacked(entry)) return 'b';
+      if (entries.kind(entry) === Kind.sameFilled) return 's';
+      if (entries.kind(entry) === Kind.alias) return 'd';
+      return entries.priority(entry) > 0 ? 'c' : 'h';
+    };
+    const cells = new Array<string>(Math.ceil(slots.count / slotsPerCell)).fill('.');
+    for (let slot = slots.nextUsed(0); slot < Infinity;) {
+      const cell = Math.floor(slot / slotsPerCell);
+      cells[cell] = letterAt(slot);
+      slot = slots.nextUsed((cell + 1) * slotsPerCell);
+    }
+    return { slotsPerCell, cells: cells.join('') };
+  }
 }

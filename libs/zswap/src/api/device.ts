@@ -1,32 +1,22 @@
 import { isUint8Array } from 'node:util/types';
-import { isInPlace, type BackingStore } from '#backing';
 import { andThen, PAGE_SIZE, type Eventually } from '#system';
-import { writeBackChosen, type WritebackResult } from '../policy/writeback-scan.js';
+import type { CgroupTree } from '../cgroups/cgroup-tree.js';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { checkChoice, checkWhole } from '../checks.js';
-import type { Core } from './core.js';
+import type { DeviceParts } from '../devices/device-parts.js';
 import { ZswapError } from '../errors.js';
 import { LIMITS } from '../limits.js';
+import { PAGE_TYPES, type PageType } from '../pages/contents.js';
+import type { Maintenance } from '../policy/maintenance.js';
+import type { Reclaimer, WritebackResult } from '../policy/reclaimer.js';
 import type { RecompressOptions, Recompressor } from '../policy/recompressor.js';
 import type { RecompressionResult } from '../policy/regrouper.js';
 import type { Refusal, StoreResult } from '../refusal.js';
-import { StateFile } from '../saved-state/state-file.js';
-import { InPlaceTier } from '../devices/image-link.js';
-import { PackedTier } from '../devices/packed-link.js';
+import type { Lifecycle } from '../saved-state/lifecycle.js';
 import { slotCountOf } from './byte-ranges.js';
-import type { DeviceOptions, DeviceSettings } from './device-options.js';
-import {
-  blockState,
-  deviceMap,
-  deviceStats,
-  type BlockStatePage,
-  type DeviceMap,
-  type DeviceStats,
-} from './device-reports.js';
-import { isOfType, markIdle, PAGE_TYPES, type PageType } from '../pages/page-types.js';
-import { Lifecycle } from '../saved-state/lifecycle.js';
-import { Requests } from './requests.js';
-import { Slots } from '../devices/slots.js';
+import type { DeviceSettings } from './device-options.js';
+import type { BlockStatePage, DeviceMap, DeviceReports, DeviceStats } from './device-reports.js';
+import type { Requests } from './requests.js';
 
 /** How far `extentAt` follows a run of pages in one call. */
 const MAX_EXTENT_SLOTS = 1024;
@@ -47,37 +37,28 @@ export class Device {
   readonly name: string;
   readonly sizeBytes: number;
 
-  /** @internal */
-  readonly slots: Slots;
-  private readonly requests: Requests;
-  private readonly lifecycle: Lifecycle;
-  private home: Cgroup;
   private isOpen = false;
   private isLost = false;
 
   /** @internal */
   constructor(
-    private readonly core: Core,
+    /** @internal */
+    readonly parts: DeviceParts,
+    private readonly requests: Requests,
+    private readonly lifecycle: Lifecycle,
+    private readonly reports: DeviceReports,
+    private readonly cgroups: CgroupTree,
+    private readonly reclaimer: Reclaimer,
     private readonly recompressor: Recompressor,
-    options: DeviceOptions,
-    store: BackingStore | undefined,
+    private readonly maintenance: Maintenance,
   ) {
-    this.name = options.name;
-    this.sizeBytes = options.sizeBytes;
-    this.home = core.cgroups.root;
-    const slots = (this.slots = new Slots(core, this.name, this.sizeBytes / PAGE_SIZE));
-    if (options.stateFile !== undefined) slots.stateFile = new StateFile(options.stateFile, core.files, core.logFault);
-    if (store && isInPlace(store)) {
-      slots.tier = new InPlaceTier(core, slots, store, (options.backing as { path: string }).path, () => this.home);
-    } else if (store) slots.tier = new PackedTier(core, slots, store);
-    this.requests = new Requests(core, slots);
-    this.lifecycle = new Lifecycle(core, slots);
-    this.configure(options);
+    this.name = parts.name;
+    this.sizeBytes = parts.slots.count * PAGE_SIZE;
   }
 
   /** The path of the cgroup that pays for pages which name none. */
   get cgroup(): string {
-    return this.home.heir.path;
+    return this.parts.home.heir.path;
   }
 
   /** Whether a crash has lost the device's pages. It then refuses every request until it is reset. */
@@ -87,7 +68,7 @@ export class Device {
 
   /** What is wrong with the device or its backing store, if anything is. */
   get problem(): string | undefined {
-    if (!this.hasLostPages) return this.slots.tier?.health.problem;
+    if (!this.hasLostPages) return this.parts.link?.health.problem;
     return `Device ${this.name} lost its pages in a crash, and refuses clients until it is reset`;
   }
 
@@ -120,13 +101,14 @@ export class Device {
 
   invalidate(firstSlot: number, slotCount = 1): Eventually<void> {
     this.checkSlots(firstSlot, checkWhole('count', slotCount, 1));
-    return andThen(this.requests.zero(firstSlot * PAGE_SIZE, slotCount * PAGE_SIZE, this.home), () => undefined);
+    return andThen(this.requests.zero(firstSlot * PAGE_SIZE, slotCount * PAGE_SIZE, this.parts.home), () => undefined);
   }
 
   /** Like `store`, for bytes at any offset that touch at most 512 slots. */
   write(offset: number, data: Uint8Array): Eventually<StoreResult> {
     this.checkBytes(offset, lengthOf(data));
-    if (slotCountOf(offset, data.length) <= LIMITS.folioPages) return this.requests.write(offset, data, this.home);
+    if (slotCountOf(offset, data.length) <= LIMITS.folioPages)
+      return this.requests.write(offset, data, this.parts.home);
     throw new ZswapError('invalid_argument', `A write touches at most ${LIMITS.folioPages} pages`);
   }
 
@@ -139,23 +121,23 @@ export class Device {
   /** Makes any range of bytes read as zeros. Only part of a page can be refused, when the rest finds no room. */
   zero(offset: number, length: number): Eventually<StoreResult> {
     this.checkBytes(offset, length);
-    return this.requests.zero(offset, length, this.home);
+    return this.requests.zero(offset, length, this.parts.home);
   }
 
   /** Makes every completed request durable in an image. With other backing stores it does nothing. */
   flush(): Eventually<void> {
     this.checkOpen();
-    return this.slots.tier?.flush();
+    return this.parts.link?.flush();
   }
 
   /** How many bytes from `offset` on are empty slots, or else used ones. The next extent may be of the same kind. */
   extentAt(offset: number, maxLength: number): { readonly length: number; readonly hole: boolean } {
     this.checkBytes(offset, maxLength);
     const firstSlot = Math.floor(offset / PAGE_SIZE);
-    let endSlot = this.slots.nextUsed(firstSlot);
+    let endSlot = this.parts.slots.nextUsed(firstSlot);
     const hole = endSlot > firstSlot;
     const lastSlot = firstSlot + Math.min(MAX_EXTENT_SLOTS, slotCountOf(offset, maxLength));
-    while (!hole && endSlot < lastSlot && this.slots.holdsPage(endSlot)) endSlot++;
+    while (!hole && endSlot < lastSlot && this.parts.slots.holdsPage(endSlot)) endSlot++;
     return { length: Math.min(maxLength, endSlot * PAGE_SIZE - offset), hole };
   }
 
@@ -163,31 +145,28 @@ export class Device {
   async markIdle(ageSeconds = 0): Promise<number> {
     this.checkOpen();
     if (!(ageSeconds >= 0)) throw new ZswapError('invalid_argument', `An age cannot be ${ageSeconds} seconds`);
-    return markIdle(this.core, this.slots, ageSeconds);
+    return this.reclaimer.markIdle(this.parts.slots, ageSeconds);
   }
 
   async writeback({ type, firstSlot = 0, slotCount }: WritebackOptions = {}): Promise<WritebackResult> {
-    const { core, slots } = this;
     if (type !== undefined) checkChoice('type', type, PAGE_TYPES);
     this.checkSlots(firstSlot, checkWhole('count', slotCount ?? 1, 1));
-    if (!slots.tier) throw new ZswapError('no_backing_store', `Device ${this.name} has no backing store to write to`);
-    const range = { firstSlot, endSlot: firstSlot + (slotCount ?? Infinity) };
-    return writeBackChosen(core.clock, slots, slots.tier, range, (entry) => isOfType(core, entry, type));
+    return this.reclaimer.writeBack(this.parts, type, firstSlot, firstSlot + (slotCount ?? Infinity));
   }
 
   async recompress(options: RecompressOptions = {}): Promise<RecompressionResult> {
     this.checkOpen();
-    return this.recompressor.recompress(this.slots, options);
+    return this.recompressor.recompress(this.parts.slots, options);
   }
 
   /** Drops every page, in an image too, and opens a device that had lost its pages. */
   async reset(): Promise<void> {
     this.checkNotClosed();
     await this.requests.alone(async (folios) => {
-      await folios.invalidate(0, this.slots.slotCount);
-      await this.slots.tier?.flush();
+      await folios.invalidate(0, this.parts.slots.count);
+      await this.parts.link?.flush();
       await this.lifecycle.save();
-      this.slots.usage.reset();
+      this.parts.usage.peakBytes = this.parts.usage.hugePagesSince = 0;
       this.isLost = false;
     });
   }
@@ -195,48 +174,48 @@ export class Device {
   /** Checks all the settings before it applies any. A lower memory limit is reached by writeback in the background. */
   configure(settings: DeviceSettings): void {
     const { cgroup, memLimitBytes, writebackBudgetBytes, writebackBudgetDaily, idleWritebackSeconds } = settings;
-    const { usage, budget } = this.slots;
+    const { usage, budget } = this.parts;
     for (const [name, value] of Object.entries({ memLimitBytes, writebackBudgetBytes, idleWritebackSeconds })) {
       if (value !== undefined) checkWhole(name, value, 0, Infinity);
     }
-    if (cgroup !== undefined) this.home = this.core.cgroups.ensure(cgroup);
+    if (cgroup !== undefined) this.parts.home = this.cgroups.ensure(cgroup);
     // As in zram, a memory limit of 0 is none.
     if (memLimitBytes !== undefined) usage.limitBytes = memLimitBytes || Infinity;
     if (writebackBudgetBytes !== undefined) budget.refill(Math.floor(writebackBudgetBytes / PAGE_SIZE));
     budget.refillsDaily = writebackBudgetDaily ?? budget.refillsDaily;
-    this.slots.idleWritebackSeconds = idleWritebackSeconds ?? this.slots.idleWritebackSeconds;
-    this.core.onPressure();
+    this.parts.idleWritebackSeconds = idleWritebackSeconds ?? this.parts.idleWritebackSeconds;
+    this.maintenance.relieveSoon();
   }
 
   resetPeak(): void {
-    this.slots.usage.peakBytes = this.slots.usage.memoryBytes;
+    this.parts.usage.peakBytes = this.parts.usage.memoryBytes;
   }
 
   stats(): DeviceStats {
-    return deviceStats(this.core, this.slots, this.requests.waitingCount);
+    return this.reports.stats(this.requests.waitingCount);
   }
 
   /** Up to `limit` used slots from `from` on. Pages of an image that were never touched are not listed. */
   async blockState(from = 0, limit = 1000): Promise<BlockStatePage> {
-    return blockState(this.core, this.slots, checkWhole('from', from, 0), checkWhole('limit', limit, 1, 10_000));
+    return this.reports.blockState(checkWhole('from', from, 0), checkWhole('limit', limit, 1, 10_000));
   }
 
   /** A coarse picture of where the pages are. */
   map(maxCells = 1024): DeviceMap {
-    return deviceMap(this.core, this.slots, checkWhole('cells', maxCells, 1, 4096));
+    return this.reports.map(checkWhole('cells', maxCells, 1, 4096));
   }
 
   /** @internal */
   async open(afterCrash: 'refuse' | 'reset'): Promise<void> {
     this.isLost = !(await this.lifecycle.open(afterCrash));
-    this.slots.tier?.start();
+    this.parts.link?.start();
     this.isOpen = true;
   }
 
   /** @internal Takes no more requests, and resolves when those under way and its writeback have ended. */
   async drain(): Promise<void> {
     this.isOpen = false;
-    await this.requests.alone(async () => this.slots.tier?.stop());
+    await this.requests.alone(async () => this.parts.link?.stop());
   }
 
   /** @internal To be called after `drain`. */
@@ -245,21 +224,21 @@ export class Device {
   }
 
   /** @internal If an image cannot be flushed, this throws and the device stays. */
-  async destroy(): Promise<void> {
+  async destroy(onFlushed: () => void): Promise<void> {
     this.checkNotClosed();
     this.isOpen = false;
     await this.requests.alone(async () => {
-      await this.slots.tier?.flush()?.catch((error: unknown) => {
+      await this.parts.link?.flush()?.catch((error: unknown) => {
         this.isOpen = true;
         throw error;
       });
-      this.core.devices.delete(this.slots);
+      onFlushed();
       await this.lifecycle.destroy();
     });
   }
 
   private payer(cgroup: string | undefined): Cgroup {
-    return cgroup === undefined ? this.home : this.core.cgroups.get(cgroup);
+    return cgroup === undefined ? this.parts.home : this.cgroups.get(cgroup);
   }
 
   private checkNotClosed(): void {
@@ -273,8 +252,8 @@ export class Device {
 
   private checkSlots(firstSlot: number, slotCount: number): void {
     this.checkOpen();
-    if (checkWhole('index', firstSlot, 0) + slotCount <= this.slots.slotCount) return;
-    const last = `the last page of ${this.name} is ${this.slots.slotCount - 1}`;
+    if (checkWhole('index', firstSlot, 0) + slotCount <= this.parts.slots.count) return;
+    const last = `the last page of ${this.name} is ${this.parts.slots.count - 1}`;
     throw new ZswapError('out_of_range', `Page ${firstSlot + slotCount - 1} lies past the end: ${last}`);
   }
 

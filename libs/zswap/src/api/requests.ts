@@ -1,29 +1,27 @@
 import { andThen, PAGE_SIZE, RangeLock, type Eventually } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
-import type { Core } from './core.js';
+import type { Counters } from '../counters.js';
+import type { Folios } from '../devices/folios.js';
+import type { Slots } from '../devices/slots.js';
 import { ZswapError } from '../errors.js';
-import { LIMITS } from '../limits.js';
 import { copyOf } from '../pages/folio.js';
+import { isBacklogged } from '../policy/admission.js';
+import type { Intake } from '../policy/intake.js';
 import type { Refusal, StoreResult } from '../refusal.js';
 import { ByteRanges, firstSlotOf, slotCountOf } from './byte-ranges.js';
-import { Folios } from '../devices/folios.js';
-import { LargeFolios } from '../policy/intake.js';
-import type { Slots } from '../devices/slots.js';
 
 /** Runs a device's requests: at once where it can, and otherwise behind those that came first for the same slots. */
 export class Requests {
   private readonly lock = new RangeLock();
-  private readonly folios: Folios;
-  private readonly largeFolios: LargeFolios;
   private readonly ranges: ByteRanges;
 
   constructor(
-    private readonly core: Core,
     private readonly slots: Slots,
+    private readonly folios: Folios,
+    private readonly intake: Intake,
+    private readonly counters: Counters,
   ) {
-    this.folios = new Folios(core, slots);
-    this.largeFolios = new LargeFolios(core, slots, this.folios);
-    this.ranges = new ByteRanges(core, slots, this.folios);
+    this.ranges = new ByteRanges(slots, folios, intake);
   }
 
   get waitingCount(): number {
@@ -31,20 +29,20 @@ export class Requests {
   }
 
   write(offset: number, data: Uint8Array, cgroup: Cgroup): Eventually<StoreResult> {
-    if (this.isBacklogged) return this.countRefusal({ reason: 'backlog', message: this.backlogMessage });
+    if (isBacklogged(this.lock)) return this.countRefusal({ reason: 'backlog', message: this.backlogMessage });
     const bytes = this.mustWait(offset, data.length) ? copyOf(data) : data;
     const result = this.inOrder(offset, bytes.length, bytes.length, 'failedWrites', () =>
       isAligned(offset, bytes.length)
-        ? this.folios.store(offset / PAGE_SIZE, bytes, cgroup.heir)
+        ? this.intake.store(offset / PAGE_SIZE, bytes, cgroup.heir)
         : this.ranges.write(offset, bytes, cgroup),
     );
     return result && andThen(result, (refusal) => refusal && this.countRefusal(refusal));
   }
 
   async storeInTurns(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): Promise<StoreResult> {
-    if (this.isBacklogged) return this.countRefusal({ reason: 'backlog', message: this.backlogMessage });
+    if (isBacklogged(this.lock)) return this.countRefusal({ reason: 'backlog', message: this.backlogMessage });
     const refusal = await this.inOrder(firstSlot * PAGE_SIZE, folio.length, folio.length, 'failedWrites', () =>
-      this.largeFolios.store(firstSlot, folio, cgroup),
+      this.intake.storeInTurns(firstSlot, folio, cgroup),
     );
     return refusal && this.countRefusal(refusal);
   }
@@ -79,10 +77,10 @@ export class Requests {
     for (let bytes = folio; ; checkOpen()) {
       const firstSlot = this.slots.findFree(slotCount);
       if (firstSlot === undefined) {
-        const message = `Device ${this.slots.deviceName} has no ${slotCount} free slots in a row`;
+        const message = `Device ${this.slots.usage.deviceName} has no ${slotCount} free slots in a row`;
         return this.countRefusal({ reason: 'no_free_slots', message });
       }
-      if (this.isBacklogged || !this.lock.isBusy(firstSlot, slotCount)) {
+      if (isBacklogged(this.lock) || !this.lock.isBusy(firstSlot, slotCount)) {
         return (await this.write(firstSlot * PAGE_SIZE, bytes, cgroup)) ?? firstSlot;
       }
       // A store that is on its way to the backing store is about to fill these slots.
@@ -93,19 +91,15 @@ export class Requests {
 
   /** Runs `task` with the whole device to itself. */
   alone<T>(task: (folios: Folios) => Promise<T>): Promise<T> {
-    return this.lock.enqueue(0, this.slots.slotCount, 0, () => task(this.folios));
-  }
-
-  private get isBacklogged(): boolean {
-    return this.lock.holderCount >= LIMITS.waitingRequests || this.lock.heldBytes >= LIMITS.waitingBytes;
+    return this.lock.enqueue(0, this.slots.count, 0, () => task(this.folios));
   }
 
   private get backlogMessage(): string {
-    return `Too many requests wait for the backing store of ${this.slots.deviceName}`;
+    return `Too many requests wait for the backing store of ${this.slots.usage.deviceName}`;
   }
 
   private checkBacklog(): void {
-    if (this.isBacklogged) throw new ZswapError('backlog', this.backlogMessage);
+    if (isBacklogged(this.lock)) throw new ZswapError('backlog', this.backlogMessage);
   }
 
   private mustWait(offset: number, length: number): boolean {
@@ -139,7 +133,7 @@ export class Requests {
   }
 
   private countRefusal(refusal: Refusal): Refusal {
-    this.core.counters.failedStores[refusal.reason]++;
+    this.counters.failedStores[refusal.reason]++;
     this.slots.usage.failedWrites++;
     return refusal;
   }

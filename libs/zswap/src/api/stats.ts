@@ -1,13 +1,13 @@
 import { PAGE_SIZE } from '#system';
-import { PageTally } from '../pages/accounts.js';
 import { CgroupEvents, type Cgroup } from '../cgroups/cgroup.js';
 import { CODEC_NAMES, type CodecName } from '../codecs/codec.js';
 import { engineOf } from '../codecs/codecs.js';
-import type { Core } from './core.js';
-import { tiersOf, type Tiers } from './device-reports.js';
+import { PageTally } from '../pages/accounts.js';
 import type { DedupMode } from '../pages/deduplicator.js';
 import type { RecompressionSettings } from '../policy/recompression-settings.js';
 import type { RefusalReason } from '../refusal.js';
+import type { Core } from './core.js';
+import { tiersOf, type Tiers } from './device-reports.js';
 
 export interface Stats {
   /** Pages held in RAM, same-filled ones and duplicates included. */
@@ -103,15 +103,16 @@ export interface CgroupInfo {
 }
 
 export function cacheStats(core: Core): Stats {
+  core.trim();
   const { counters, pools, groups, dedup, metadataBytes } = core;
   const [pages, shared] = [new PageTally(), new PageTally()];
-  for (const { slots, tally } of core.accounts.list()) (slots ? pages : shared).add(tally);
+  for (const { device, tally } of core.accounts.list()) (device ? pages : shared).add(tally);
   const events = new CgroupEvents();
   for (const cgroup of core.cgroups.list()) events.add(cgroup.events);
   let [inheritedPages, backingBytes] = [0, 0];
-  for (const { tier } of core.devices) {
-    inheritedPages += tier?.inherited?.size ?? 0;
-    backingBytes += tier?.store.usedBytes ?? 0;
+  for (const { link } of core.devices.values()) {
+    inheritedPages += link?.inherited?.size ?? 0;
+    backingBytes += link?.store.usedBytes ?? 0;
   }
   const tiers = tiersOf(pages, inheritedPages);
   const [dataBytes, poolBytes] = [pages.inRam * PAGE_SIZE, pools.totalBytes];
@@ -139,7 +140,7 @@ export function cacheStats(core: Core): Stats {
     },
     dedup: {
       savedPages: pages.shared - shared.inRam,
-      savedBytes: dedup.aliasBytes - dedup.contentBytes,
+      savedBytes: core.accounts.shared.aliasBytes - dedup.contentBytes,
       indexBytes: dedup.indexBytes,
       comparisons: counters.dedupComparisons,
       hits: counters.dedupHits,
@@ -168,9 +169,9 @@ function counterValues({ counters }: Core, events: CgroupEvents): Stats['counter
   };
 }
 
-export function poolInfo({ pools, limit, dedup }: Core, recompression: RecompressionSettings): PoolInfo {
+export function poolInfo({ pools, limit, dedup, recompressor }: Core): PoolInfo {
   const { driver, driverOptions, codec } = pools.current.recipe;
-  limit.notePeak();
+  limit.track();
   return {
     driver: driver.type,
     driverOptions,
@@ -179,7 +180,7 @@ export function poolInfo({ pools, limit, dedup }: Core, recompression: Recompres
     maxBytes: limit.maxBytes,
     acceptThresholdPercent: limit.acceptThresholdPercent,
     dedup: dedup.mode,
-    recompression,
+    recompression: recompressor.settings,
     poolBytes: pools.totalBytes,
     peakBytes: limit.peakBytes,
     full: limit.isFull,
@@ -200,7 +201,7 @@ export function cgroupInfos({ cgroups, accounts }: Core): CgroupInfo[] {
   const sums = new Map(
     cgroups.list().map((cgroup) => [cgroup, { tally: new PageTally(), events: new CgroupEvents() }]),
   );
-  for (const { slots, cgroup, tally } of accounts.list()) if (slots) sums.get(cgroup)?.tally.add(tally);
+  for (const { device, cgroup, tally } of accounts.list()) if (device) sums.get(cgroup)?.tally.add(tally);
   for (const [cgroup, { tally, events }] of [...sums].reverse()) {
     events.add(cgroup.events);
     const parent = sums.get(cgroup.parent as Cgroup);

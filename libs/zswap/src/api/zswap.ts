@@ -1,21 +1,21 @@
 import { randomUUID } from 'node:crypto';
 import { createBackingStore } from '#backing';
-import { messageOf, PAGE_SIZE, systemClock, systemFiles, usableMemoryBytes, type Clock, type Files } from '#system';
+import { messageOf, PAGE_SIZE, systemClock, systemFiles, usableMemoryBytes } from '#system';
 import type { AnyDriver } from '#zpool';
 import { assertDriver } from '#zpool/internal';
-import { Maintenance, TICK_MS } from '../policy/maintenance.js';
-import { reclaim } from '../policy/reclaimer.js';
 import { checkChoice, checkWhole } from '../checks.js';
-import { Core } from './core.js';
-import { checkDeviceName, type DeviceOptions } from './device-options.js';
-import { Device } from './device.js';
+import { WorkerLanes } from '../codecs/worker-lanes.js';
 import { ZswapError } from '../errors.js';
 import { LIMITS } from '../limits.js';
 import type { Log } from '../log.js';
-import { resolveRecipe, type PoolSettings } from './pool-settings.js';
-import { Recompressor } from '../policy/recompressor.js';
+import { TICK_MS } from '../policy/maintenance.js';
+import type { ReclaimGoal } from '../policy/reclaimer.js';
 import { futileCodecs, RECOMPRESSION_DEFAULTS, resolveSettings } from '../policy/recompression-settings.js';
-import { WorkerLanes, type LaneSource } from '../codecs/worker-lanes.js';
+import { assembleDevice } from './assemble-device.js';
+import { Core, type Environment } from './core.js';
+import { checkDeviceName, type DeviceOptions } from './device-options.js';
+import type { Device } from './device.js';
+import { resolveRecipe, type PoolSettings } from './pool-settings.js';
 import { cacheStats, cgroupInfos, poolInfo, type CgroupInfo, type PoolInfo, type Stats } from './stats.js';
 
 export interface ZswapOptions extends PoolSettings {
@@ -24,16 +24,8 @@ export interface ZswapOptions extends PoolSettings {
   readonly instanceId?: string;
   /** Default: warnings and errors become process warnings. */
   readonly log?: Log;
-  /** @internal */
+  /** @internal With one, `core.tick` is the caller's to call. */
   readonly environment?: Environment;
-}
-
-/** @internal What the simulation replaces. With one, `maintenance.tick` is the caller's to call. */
-export interface Environment {
-  readonly clock: Clock;
-  readonly files: Files;
-  readonly lanes: LaneSource;
-  readonly createStore: typeof createBackingStore;
 }
 
 /** What is left out stays as it is. */
@@ -52,10 +44,6 @@ const warnProcess: Log = (level, message) => {
 export class Zswap {
   /** @internal */
   readonly core: Core;
-  /** @internal */
-  readonly maintenance: Maintenance;
-  private readonly recompressor: Recompressor;
-  private readonly createStore: typeof createBackingStore;
   private readonly instanceId: string;
   private readonly timer: NodeJS.Timeout | undefined;
   private readonly byName = new Map<string, Device>();
@@ -64,21 +52,21 @@ export class Zswap {
   private closing: Promise<void> | undefined;
 
   constructor(options: ZswapOptions) {
-    const { environment, log = warnProcess } = options;
-    const { driver } = options;
+    const { driver, environment, log = warnProcess } = options;
     assertDriver(driver);
     const recipe = resolveRecipe(options, { driver, driverOptions: {}, codec: { algo: 'lz4', level: 1 } }, log);
     const maxBytes = checkWhole('maxBytes', options.maxBytes ?? Math.floor(usableMemoryBytes() / 5), 0, Infinity);
     const recompression = resolveSettings(options.recompression ?? {}, RECOMPRESSION_DEFAULTS, log);
-    const { clock = systemClock, files = systemFiles } = environment ?? {};
-    this.core = new Core(recipe, maxBytes, 90, clock, files, log);
-    this.recompressor = new Recompressor(this.core, environment?.lanes ?? new WorkerLanes(), recompression);
-    this.maintenance = new Maintenance(this.core, this.recompressor);
-    this.createStore = environment?.createStore ?? createBackingStore;
+    const system = {
+      clock: systemClock,
+      files: systemFiles,
+      lanes: new WorkerLanes(),
+      createStore: createBackingStore,
+    };
+    this.core = new Core(recipe, maxBytes, recompression, environment ?? system, log);
     this.instanceId = options.instanceId ?? randomUUID();
     this.configure({ acceptThresholdPercent: options.acceptThresholdPercent, dedup: options.dedup, recompression });
-    this.core.onPressure = () => this.maintenance.relieveSoon();
-    if (!environment) this.timer = setInterval(() => this.maintenance.tick(), TICK_MS).unref();
+    if (!environment) this.timer = setInterval(() => this.core.tick(), TICK_MS).unref();
   }
 
   /** Opens the device's backing store, and brings back the pages in its state file. */
@@ -94,14 +82,15 @@ export class Zswap {
       throw new ZswapError('limit_exceeded', `There can be at most ${LIMITS.devices} devices`);
     }
     const warn = (message: string): void => this.core.log('warn', message);
-    const store =
-      backing && this.createStore(backing, { deviceName: name, sizeBytes, instanceId: this.instanceId, warn });
-    const device = new Device(this.core, this.recompressor, { ...options, sizeBytes }, store);
+    const context = { deviceName: name, sizeBytes, instanceId: this.instanceId, warn };
+    const store = backing && this.core.environment.createStore(backing, context);
+    const device = assembleDevice(this.core, { ...options, sizeBytes }, store);
+    device.configure(options);
     await this.change(name, async () => {
       await device.open(afterCrash);
       this.byName.set(name, device);
-      this.core.devices.add(device.slots);
-      this.core.onPressure();
+      this.core.devices.set(device.parts.usage, device.parts);
+      this.core.maintenance.relieveSoon();
     });
     return device;
   }
@@ -122,11 +111,11 @@ export class Zswap {
     this.checkOpen();
     const device = this.device(name);
     if (this.changing.has(name)) throw new ZswapError('in_use', `Device ${name} is being removed already`);
-    await this.change(name, () =>
-      device.destroy().finally(() => {
-        if (!this.core.devices.has(device.slots)) this.byName.delete(name);
-      }),
-    );
+    const forget = (): void => {
+      this.core.devices.delete(device.parts.usage);
+      this.byName.delete(name);
+    };
+    await this.change(name, () => device.destroy(forget));
   }
 
   /** Makes or changes a cgroup; missing ancestors are made too. A lower limit is reached by background writeback. */
@@ -135,7 +124,7 @@ export class Zswap {
     const cgroup = this.core.cgroups.ensure(path);
     cgroup.maxBytes = zswapMax ?? cgroup.maxBytes;
     cgroup.writeback = writeback ?? cgroup.writeback;
-    this.core.onPressure();
+    this.core.maintenance.relieveSoon();
   }
 
   /** The parent takes over the cgroup's pages. */
@@ -161,10 +150,11 @@ export class Zswap {
     const cgroup = this.core.cgroups.get(path);
     checkWhole('size', sizeBytes, 0, Infinity);
     const wantedBytes = Math.min(sizeBytes, cgroup.chargedBytes);
-    const { freedBytes, pageCount } = await reclaim(this.core, {
+    const goal: ReclaimGoal = {
       covers: (account) => account.cgroup.isWithin(cgroup),
       excessBytes: (freed) => wantedBytes - freed,
-    });
+    };
+    const { freedBytes, pageCount } = await this.core.reclaimer.reclaim(goal, this.core.jobs.stopSignal);
     return { reclaimedBytes: freedBytes, writtenPages: pageCount };
   }
 
@@ -179,24 +169,25 @@ export class Zswap {
       throw new ZswapError('invalid_argument', `dedup must be true, false or "global", not ${String(settings.dedup)}`);
     }
     if (settings.driver) assertDriver(settings.driver);
-    const recompression = resolveSettings(settings.recompression ?? {}, this.recompressor.settings, log);
+    const recompression = resolveSettings(settings.recompression ?? {}, this.core.recompressor.settings, log);
     pools.switchTo(resolveRecipe(settings, pools.current.recipe, log));
 
     limit.change(maxBytes, acceptThresholdPercent);
-    dedup.mode = settings.dedup ?? dedup.mode;
-    this.recompressor.settings = recompression;
+    dedup.switchTo(settings.dedup ?? dedup.mode);
+    this.core.recompressor.settings = recompression;
     if (settings.compressor ?? settings.level ?? settings.recompression) {
       for (const warning of futileCodecs(pools.current.recipe.codec, recompression)) log('warn', warning);
     }
-    this.core.onPressure();
+    this.core.maintenance.relieveSoon();
   }
 
   /** Rebuilds cold groups that have dead pages, closes the pools' gaps, and gives the memory back to the system. */
   async compact(): Promise<{ freedBytes: number }> {
     this.checkOpen();
     const bytesBefore = this.core.pools.totalBytes;
-    await this.recompressor.repack();
-    const compactedBytes = (await this.maintenance.compact()) * PAGE_SIZE;
+    await this.core.recompressor.repack();
+    const compactedBytes = (await this.core.compactor.compact(this.core.jobs.stopSignal)) * PAGE_SIZE;
+    this.core.trim();
     return { freedBytes: Math.max(compactedBytes, bytesBefore - this.core.pools.totalBytes) };
   }
 
@@ -205,7 +196,7 @@ export class Zswap {
   }
 
   pool(): PoolInfo {
-    return poolInfo(this.core, this.recompressor.settings);
+    return poolInfo(this.core);
   }
 
   stats(): Stats {
@@ -219,12 +210,12 @@ export class Zswap {
 
   private async shutDown(): Promise<void> {
     clearInterval(this.timer);
-    this.maintenance.stop();
+    this.core.jobs.stop();
     await Promise.allSettled(this.changing.values());
     // Devices can share pages, so none is saved until all of them are still.
-    await Promise.all([...this.devices().map((device) => device.drain()), this.recompressor.stop()]);
+    await Promise.all([...this.devices().map((device) => device.drain()), this.core.recompressor.stop()]);
     const endings = await Promise.allSettled(this.devices().map((device) => device.close()));
-    await this.maintenance.settled();
+    await this.core.maintenance.settled();
     this.core.pools.destroy();
     const failures = endings.flatMap((ending) => (ending.status === 'rejected' ? [messageOf(ending.reason)] : []));
     if (failures.length > 0) throw new ZswapError('save_failed', failures.join('; '));

@@ -1,5 +1,4 @@
 import { PAGE_SIZE } from '#system';
-import type { Refusal } from '../refusal.js';
 
 /** Pages moved, under Linux's names: `zswp` is RAM, and `pswp` a backing store directly. */
 export class CgroupEvents {
@@ -54,16 +53,6 @@ export class Cgroup {
   /** The nearest cgroup, from this one upwards, that is at its limit. */
   findFull(): Cgroup | undefined {
     return this.chargedBytes >= this.limitBytes ? this : this.parent?.findFull();
-  }
-
-  admit(): Refusal | undefined {
-    const full = this.findFull();
-    if (!full) return undefined;
-    full.events.refusals++;
-    return {
-      reason: 'cgroup_limit',
-      message: `Cgroup ${full.path} has reached its zswapMax of ${full.maxBytes} bytes`,
-    };
   }
 
   charge(sizeBytes: number): void {

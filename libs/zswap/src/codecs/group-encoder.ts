@@ -1,8 +1,8 @@
 import { PAGE_SIZE } from '#system';
+import { MAX_GROUP_PAGES } from '../limits.js';
 import { Encoding } from './codec.js';
 import { compress, decode, type Codec } from './codecs.js';
 import { FILTERS, NO_FILTER, restorePointers, subtractPointers } from './pointer-filter.js';
-import { MAX_GROUP_PAGES } from '../pages/cold-groups.js';
 
 export const JOB_BYTES = MAX_GROUP_PAGES * PAGE_SIZE;
 
@@ -37,7 +37,7 @@ export class GroupEncoder {
     return best;
   }
 
-  /** The codec's quickest level tells well enough which form its slow one will do best on. */
+  /** Tries each filter at the codec's quickest level. The winner there nearly always wins at the slow level too. */
   private bestFilter(pages: Uint8Array, { algo }: Codec): number {
     const sizeOf = (bytes: Uint8Array): number => compress({ algo, level: 1 }, bytes, this.trial) || Infinity;
     let best: { filter: number; sizeBytes: number } | undefined;

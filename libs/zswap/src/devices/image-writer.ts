@@ -6,15 +6,13 @@
 //   suspect    a sync or a write failed, and RAM lacks the page; only its checksum can tell whether the image has it
 //
 // Whatever changes the image holds the mutex, so two writes to one place never overtake each other. A slot stops being
-// dirty when its write begins, and is marked again if the write fails: only a holder of the mutex may trust "clean".
+// dirty when its write begins, and is marked again if the write fails. So "not dirty" is only true under the mutex.
 import type { BackingRecord, InPlaceStore } from '#backing';
 import { Mutex, Pacer, PAGE_SIZE, sharedRuns, type RecordTable } from '#system';
-import type { Core } from '../api/core.js';
-import type { Slots } from './slots.js';
-import { Kind, Word } from '../pages/entry-table.js';
-import { SlotSet } from './slot-set.js';
 import { unlessFaulty, ZswapError } from '../errors.js';
-import { BATCH_PAGES, type Tier } from './backing-link.js';
+import { Kind, Word } from '../pages/entry-table.js';
+import { BATCH_PAGES, type LinkParts } from './link-parts.js';
+import { SlotSet } from './slot-set.js';
 
 /** Erasing needs no data, so a batch can take many more slots than pages. */
 const BATCH_SLOTS = 1024;
@@ -24,7 +22,7 @@ export class ImageWriter {
   readonly dirty: SlotSet;
   readonly erased: SlotSet;
   readonly suspect: SlotSet;
-  /** One folio at most, since no other is spilled until these are written. */
+  /** Holds one folio at most: the next spill writes these first. */
   readonly rescued = new Map<number, Uint8Array>();
 
   private isRewriteDue = false;
@@ -35,13 +33,14 @@ export class ImageWriter {
   readonly flush = sharedRuns(() => this.writeAndSync(), this.passes);
 
   constructor(
-    private readonly core: Core,
-    private readonly slots: Slots,
-    private readonly tier: Tier<InPlaceStore>,
-    private readonly mutex: Mutex,
+    private readonly parts: LinkParts,
+    private readonly store: InPlaceStore,
+    readonly path: string,
     nodes: RecordTable,
+    private readonly mutex: Mutex,
+    private readonly countWritten: (pageCount: number) => void,
   ) {
-    const sets = Array.from({ length: 3 }, () => new SlotSet(nodes, slots.slotCount));
+    const sets = Array.from({ length: 3 }, () => new SlotSet(nodes, parts.slots.count));
     [this.dirty, this.erased, this.suspect] = sets;
   }
 
@@ -59,15 +58,15 @@ export class ImageWriter {
   }
 
   isOnlyInImage(slot: number): boolean {
-    const entry = this.slots.index.get(slot);
-    return entry === 0 ? !this.isZero(slot) : this.core.entries.kind(entry) === Kind.backed;
+    const entry = this.parts.slots.index.get(slot);
+    return entry === 0 ? !this.isZero(slot) : this.parts.entries.isBacked(entry);
   }
 
   /** Reads the page that a dirty slot should have. Throws if that is damaged. */
   readDirty(slot: number, target: Uint8Array): void {
     const page = this.rescued.get(slot);
     if (page) target.set(page);
-    else this.core.pages.read(this.slots.index.get(slot), target);
+    else this.parts.pages.read(this.parts.slots.index.get(slot), target);
   }
 
   /** Writes what should not wait for a flush: rescued pages, erasures, and what a failed sync may have lost. */
@@ -82,7 +81,7 @@ export class ImageWriter {
 
   /** Learns from the store which slots a failed sync may have lost. Those that RAM still has are written again. */
   distrust(): void {
-    for (const { firstSlot, slotCount } of this.tier.store.doubtfulRuns()) {
+    for (const { firstSlot, slotCount } of this.store.doubtfulRuns()) {
       for (let slot = firstSlot; slot < firstSlot + slotCount; slot++) {
         this.markDamaged(slot);
         this.isRewriteDue ||= this.dirty.has(slot);
@@ -98,24 +97,23 @@ export class ImageWriter {
   async writeStale(slots: readonly number[]): Promise<number[]> {
     const { records, holes, damaged } = await this.gather(slots);
     if (records.length + holes.length === 0) return damaged;
-    const { store } = this.tier;
     const written = records.map(({ slot }) => slot);
     await this.change([...written, ...holes], async () => {
-      if (records.length > 0) await store.write(records);
+      if (records.length > 0) await this.store.write(records);
       for (let first = 0, end = 1; first < holes.length; first = end++) {
         while (holes[end] === holes[end - 1] + 1) end++;
-        await store.erase(holes[first], end - first);
+        await this.store.erase(holes[first], end - first);
       }
     });
     for (const slot of written) if (!this.dirty.has(slot)) this.rescued.delete(slot);
-    this.tier.pagesWritten += records.length;
+    this.countWritten(records.length);
     return damaged;
   }
 
   /** Runs a change of these slots in the image. If it fails, they count as damaged. */
   async change(slots: readonly number[], apply: () => Promise<unknown>): Promise<void> {
     try {
-      await this.tier.health.call(apply);
+      await this.parts.health.call(apply);
     } catch (error) {
       for (const slot of slots) this.markDamaged(slot);
       throw error;
@@ -133,7 +131,7 @@ export class ImageWriter {
 
   private async sync(): Promise<void> {
     try {
-      await this.tier.health.call(() => this.tier.store.sync());
+      await this.parts.health.call(() => this.store.sync());
     } catch (error) {
       this.distrust();
       throw error;
@@ -158,14 +156,17 @@ export class ImageWriter {
     };
     for (let from = 0; from < Infinity && !isStopped();) from = await this.mutex.run(() => writeBatch(from));
     if (damagedSlot !== undefined) {
-      throw new ZswapError('corrupt_page', `Page ${damagedSlot} of ${this.slots.deviceName} is damaged in RAM`);
+      throw new ZswapError(
+        'corrupt_page',
+        `Page ${damagedSlot} of ${this.parts.slots.usage.deviceName} is damaged in RAM`,
+      );
     }
   }
 
   private async gather(
     slots: readonly number[],
   ): Promise<{ records: BackingRecord[]; holes: number[]; damaged: number[] }> {
-    const pacer = new Pacer(this.core.clock);
+    const pacer = new Pacer(this.parts.clock);
     const records: BackingRecord[] = [];
     const [holes, damaged]: number[][] = [[], []];
     for (const slot of slots) {
@@ -186,10 +187,10 @@ export class ImageWriter {
   }
 
   private isZero(slot: number): boolean {
-    const { entries } = this.core;
-    const entry = this.slots.index.get(slot);
-    if (entry === 0) return !this.slots.holdsPage(slot);
+    const { entries } = this.parts;
+    const entry = this.parts.slots.index.get(slot);
+    if (entry === 0) return !this.parts.slots.holdsPage(slot);
     const isSameFilled = entries.kind(entry) === Kind.sameFilled;
-    return isSameFilled && (entries.get(entry, Word.older) | entries.get(entry, Word.younger)) === 0;
+    return isSameFilled && (entries.get(entry, Word.fillLow) | entries.get(entry, Word.fillHigh)) === 0;
   }
 }

@@ -1,38 +1,56 @@
 import { BestFitAllocator } from '#backing';
-import { Pacer } from '#system';
-import type { Core } from '../api/core.js';
-import { Kind } from '../pages/entry-table.js';
-import { SlotIndex } from './slot-index.js';
-import type { StateFile } from '../saved-state/state-file.js';
-import type { Tier } from './backing-link.js';
-import { WritebackBudget } from './writeback-budget.js';
-import { DeviceUsage } from '../pages/device-usage.js';
+import { Pacer, type Clock } from '#system';
+import type { Cgroup } from '../cgroups/cgroup.js';
+import type { Account, Accounts } from '../pages/accounts.js';
+import type { DeviceUsage } from '../pages/device-usage.js';
+import type { PageStore } from '../pages/page-store.js';
+import type { SlotIndex } from './slot-index.js';
+import type { SlotSet } from './slot-set.js';
+
+/** What the slots need of a backing store. */
+export interface SlotBacking {
+  /** The slots whose page was in the store before the device was opened, and has no entry yet. */
+  readonly inherited: SlotSet | undefined;
+  /** The slot has a new page, or none. */
+  noteChanged(slot: number): void;
+  /** The entry is going away. */
+  release(entry: number): void;
+}
+
+/** The device's saved pages. They must be marked as out of date before a slot changes. */
+export interface SavedCopy {
+  /** Throws if that fails, since a crash would then bring old pages back. */
+  beforeChange(): void;
+  /** For a page that only moves in its backing store. An old copy would fail its checksum, so this never throws. */
+  beforeMove(): void;
+}
 
 /** Which page each slot of a device holds. Every change goes through `put` or `clear`. */
 export class Slots {
-  readonly index: SlotIndex;
-  readonly usage: DeviceUsage;
-  readonly budget: WritebackBudget;
-  tier: Tier | undefined;
-  stateFile: StateFile | undefined;
-  /** Pages that were not used for this long are written back. */
-  idleWritebackSeconds = Infinity;
+  readonly count: number;
+  backing: SlotBacking | undefined;
+  savedCopy: SavedCopy | undefined;
 
   /** Mirrors which slots are free, from the first time that somebody asks for free ones. */
   private freeSlots: BestFitAllocator | undefined;
 
   constructor(
-    private readonly core: Core,
-    readonly deviceName: string,
-    readonly slotCount: number,
+    readonly index: SlotIndex,
+    readonly usage: DeviceUsage,
+    private readonly accounts: Accounts,
+    private readonly pages: PageStore,
+    private readonly clock: Clock,
   ) {
-    this.index = new SlotIndex(core.indexNodes, slotCount);
-    this.usage = new DeviceUsage(core, deviceName);
-    this.budget = new WritebackBudget(core.clock);
+    this.count = index.slotCount;
   }
 
   get metadataBytes(): number {
-    return (this.tier?.metadataBytes ?? 0) + (this.freeSlots?.metadataBytes ?? 0);
+    return this.freeSlots?.metadataBytes ?? 0;
+  }
+
+  /** The account for the cgroup's new pages on this device. Throws if there are too many accounts. */
+  openAccount(cgroup: Cgroup): Account {
+    return this.accounts.open(this.usage, cgroup.heir);
   }
 
   /** Makes the entry the slot's page, and frees the old one. */
@@ -40,7 +58,7 @@ export class Slots {
     const previous = this.index.swap(slot, entry);
     if (previous !== 0) this.dispose(previous);
     else this.freeSlots?.reserve(slot, 1);
-    this.tier?.noteChanged(slot);
+    this.backing?.noteChanged(slot);
   }
 
   /** Empties a slot that holds a page. */
@@ -51,16 +69,16 @@ export class Slots {
       this.dispose(entry);
     }
     this.freeSlots?.free(slot, 1);
-    this.tier?.noteChanged(slot);
+    this.backing?.noteChanged(slot);
   }
 
   holdsPage(slot: number): boolean {
-    return this.index.get(slot) !== 0 || (this.tier?.inherited?.has(slot) ?? false);
+    return this.index.get(slot) !== 0 || (this.backing?.inherited?.has(slot) ?? false);
   }
 
   /** The first slot from `from` on that holds a page, or `Infinity`. */
   nextUsed(from: number): number {
-    return Math.min(this.index.next(from), this.tier?.inherited?.next(from) ?? Infinity);
+    return Math.min(this.index.next(from), this.backing?.inherited?.next(from) ?? Infinity);
   }
 
   /** The start of the smallest run of free slots that is long enough. Nothing is reserved. */
@@ -78,7 +96,7 @@ export class Slots {
     endSlot: number,
     visit: (entry: number, slot: number) => boolean | undefined,
   ): Promise<number> {
-    const pacer = new Pacer(this.core.clock);
+    const pacer = new Pacer(this.clock);
     for (let slot = this.index.next(from), step = 1; slot < endSlot; slot = this.index.next(slot + 1), step++) {
       if (visit(this.index.get(slot), slot)) return slot + 1;
       if (step % 64 === 0 && pacer.due) await pacer.pause();
@@ -90,20 +108,20 @@ export class Slots {
   async abandon(): Promise<void> {
     await this.scan(0, Infinity, (entry, slot) => {
       this.index.delete(slot);
-      this.core.pages.remove(entry);
+      this.pages.remove(entry);
       return false;
     });
   }
 
   private dispose(entry: number): void {
-    if (this.core.entries.kind(entry) === Kind.backed) this.tier?.release(entry);
-    this.core.pages.remove(entry);
+    this.backing?.release(entry);
+    this.pages.remove(entry);
   }
 
   private mapFreeSlots(): BestFitAllocator {
-    const freeSlots = new BestFitAllocator(this.slotCount);
+    const freeSlots = new BestFitAllocator(this.count);
     for (let first = this.nextUsed(0), end = first; first < Infinity; first = end = this.nextUsed(end)) {
-      while (end < this.slotCount && this.holdsPage(end)) end++;
+      while (end < this.count && this.holdsPage(end)) end++;
       freeSlots.reserve(first, end - first);
     }
     return freeSlots;

@@ -20,8 +20,7 @@ export class WritebackBudget {
   constructor(private readonly clock: Clock) {}
 
   get remainingPages(): number {
-    if (this.refillsDaily && this.clock.wallMs() - this.refilledAtMs >= DAY_MS) this.refill(this.limitPages);
-    return this.limitPages - this.spentPages;
+    return this.isRefillDue ? this.limitPages : this.limitPages - this.spentPages;
   }
 
   get memento(): BudgetMemento | undefined {
@@ -43,6 +42,7 @@ export class WritebackBudget {
 
   /** Takes the pages if that many are left, and tells whether it did. */
   take(pageCount: number): boolean {
+    if (this.isRefillDue) this.refill(this.limitPages);
     if (pageCount > this.remainingPages) return false;
     this.spentPages += pageCount;
     return true;
@@ -50,5 +50,9 @@ export class WritebackBudget {
 
   refund(pageCount: number): void {
     this.spentPages = Math.max(0, this.spentPages - pageCount);
+  }
+
+  private get isRefillDue(): boolean {
+    return this.refillsDaily && this.clock.wallMs() - this.refilledAtMs >= DAY_MS;
   }
 }

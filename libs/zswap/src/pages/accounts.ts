@@ -1,9 +1,9 @@
-import type { Slots } from '../devices/slots.js';
-import type { EntryTable } from './entry-table.js';
-import { Lru } from './lru.js';
+import type { Cgroup } from '../cgroups/cgroup.js';
 import { ZswapError } from '../errors.js';
 import { LIMITS } from '../limits.js';
-import type { Cgroup } from '../cgroups/cgroup.js';
+import type { DeviceUsage, SharedUsage } from './device-usage.js';
+import type { EntryTable } from './entry-table.js';
+import { Lru } from './lru.js';
 
 /** Pages by how they are kept. `huge` and `hopeless` are parts of the others. */
 export class PageTally {
@@ -26,19 +26,19 @@ export class PageTally {
 }
 
 /**
- * What one cgroup holds on one device; without a device, the content that its pages share. A cgroup's LRU is split
- * this way so that writeback never walks pages whose device has nowhere to put them.
+ * What one cgroup holds on one device. Each account has its own LRU, so that writeback never walks pages whose device
+ * has nowhere to put them. An account without a device holds the content that the cgroup's equal pages share.
  */
 export class Account {
   readonly tally = new PageTally();
   chargedBytes = 0;
-  /** Tells the first cgroup's pages from others' in the deduplication index. It outlives that cgroup. */
+  /** Goes into its pages' hashes in the deduplication index. It must stay the same when an heir takes the account. */
   readonly salt: number;
 
   constructor(
     readonly id: number,
     public cgroup: Cgroup,
-    readonly slots: Slots | undefined,
+    readonly device: DeviceUsage | undefined,
     readonly lru: Lru,
     private readonly payer: { chargedBytes: number },
   ) {
@@ -56,13 +56,12 @@ export class Account {
   }
 }
 
-/** Accounts come and go: keep one across an `await` only through an entry that is watched. */
+/** An empty account may be closed during any `await`. Look it up again afterwards. */
 export class Accounts {
-  /** The sum over the accounts that have no device. */
-  readonly shared = { chargedBytes: 0 };
+  readonly shared: SharedUsage = { chargedBytes: 0, aliasBytes: 0 };
 
   private readonly byId: (Account | undefined)[] = [];
-  private readonly byOwner = new Map<Slots | undefined, Map<Cgroup, Account>>();
+  private readonly byOwner = new Map<DeviceUsage | undefined, Map<Cgroup, Account>>();
 
   constructor(private readonly entries: EntryTable) {}
 
@@ -70,12 +69,12 @@ export class Accounts {
     return this.byId.filter((account) => account !== undefined);
   }
 
-  listOf(slots: Slots | undefined): Account[] {
-    return this.byId.filter((account): account is Account => account !== undefined && account.slots === slots);
+  listOf(device: DeviceUsage | undefined): Account[] {
+    return this.byId.filter((account): account is Account => account !== undefined && account.device === device);
   }
 
-  tallyOf(slots: Slots | undefined): PageTally {
-    return this.listOf(slots).reduce((total, { tally }) => total.add(tally), new PageTally());
+  tallyOf(device: DeviceUsage | undefined): PageTally {
+    return this.listOf(device).reduce((total, { tally }) => total.add(tally), new PageTally());
   }
 
   get(id: number): Account {
@@ -86,8 +85,8 @@ export class Accounts {
     return this.get(this.entries.accountId(entry));
   }
 
-  open(slots: Slots | undefined, cgroup: Cgroup): Account {
-    return this.byOwner.get(slots)?.get(cgroup) ?? this.create(slots, cgroup);
+  open(device: DeviceUsage | undefined, cgroup: Cgroup): Account {
+    return this.byOwner.get(device)?.get(cgroup) ?? this.create(device, cgroup);
   }
 
   /** Hands a removed cgroup's pages to its heir, whose charge has included them all along. */
@@ -99,26 +98,20 @@ export class Accounts {
   closeEmpty(): void {
     for (const account of this.list().filter(({ isEmpty }) => isEmpty)) {
       this.byId[account.id] = undefined;
-      const siblings = this.byOwner.get(account.slots);
+      const siblings = this.byOwner.get(account.device);
       if (siblings?.get(account.cgroup) === account) siblings.delete(account.cgroup);
     }
-    for (const [slots, accounts] of this.byOwner) if (accounts.size === 0) this.byOwner.delete(slots);
+    for (const [device, accounts] of this.byOwner) if (accounts.size === 0) this.byOwner.delete(device);
   }
 
-  private create(slots: Slots | undefined, cgroup: Cgroup): Account {
+  private create(device: DeviceUsage | undefined, cgroup: Cgroup): Account {
     const gap = this.byId.indexOf(undefined);
     const id = gap < 0 ? this.byId.length : gap;
     if (id >= LIMITS.accounts) {
       throw new ZswapError('limit_exceeded', `At most ${LIMITS.accounts} pairs of device and cgroup can hold pages`);
     }
-    const account = (this.byId[id] = new Account(
-      id,
-      cgroup,
-      slots,
-      new Lru(this.entries),
-      slots?.usage ?? this.shared,
-    ));
-    this.byOwner.set(slots, (this.byOwner.get(slots) ?? new Map<Cgroup, Account>()).set(cgroup, account));
+    const account = (this.byId[id] = new Account(id, cgroup, device, new Lru(this.entries), device ?? this.shared));
+    this.byOwner.set(device, (this.byOwner.get(device) ?? new Map<Cgroup, Account>()).set(cgroup, account));
     return account;
   }
 }

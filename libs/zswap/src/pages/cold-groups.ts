@@ -8,14 +8,12 @@
 //
 // The whole length is charged to the group's account, which is always that of one of its live pages.
 import { PAGE_SIZE, RecordTable } from '#system';
-import type { Account, Accounts } from './accounts.js';
 import { Encoding } from '../codecs/codec.js';
 import { restorePointers } from '../codecs/pointer-filter.js';
 import type { Counters } from '../counters.js';
+import { MAX_GROUP_PAGES } from '../limits.js';
 import type { PoolSet } from '../pools/pool-set.js';
-
-/** More would be denser, and would make a random read of a cold page slower. */
-export const MAX_GROUP_PAGES = 12;
+import type { Account, Accounts } from './accounts.js';
 
 const [REFERENCE_LOW, REFERENCE_HIGH, FORM, LIVE_COUNT, MEMBERS] = [0, 1, 2, 3, 4];
 const CACHED_GROUPS = 4;
@@ -172,7 +170,7 @@ export class ColdGroups {
     return (this.records.get(group, REFERENCE_HIGH) & 0xffff) * 2 ** 32 + this.records.get(group, REFERENCE_LOW);
   }
 
-  /** Deduplication hands pages to other accounts. One that has none left here could never get rid of the charge. */
+  /** Deduplication can move all of the payer's pages to other accounts. The charge then moves to one of those. */
   private settleAccount(group: number): void {
     const payer = this.account(group);
     let heir = payer;

@@ -1,15 +1,17 @@
-import { crc32 } from '@node-rs/crc32';
 import { PAGE_SIZE } from '#system';
-import type { Account, Accounts } from './accounts.js';
 import { Encoding } from '../codecs/codec.js';
-import { Flag, formOf, Kind, Word, type EntryTable } from './entry-table.js';
+import { checksumOf } from '../codecs/packed-page.js';
 import type { PoolSet } from '../pools/pool-set.js';
+import type { Account, Accounts } from './accounts.js';
 import type { ColdGroups } from './cold-groups.js';
+import type { DeviceUsage } from './device-usage.js';
+import { Flag, formOf, Kind, Word, type EntryTable } from './entry-table.js';
 import { fillChecksum, fillPage } from './same-filled.js';
 
-export function checksumOf(bytes: Uint8Array): number {
-  return crc32(bytes as Buffer);
-}
+export const PAGE_TYPES = ['idle', 'huge', 'huge_idle', 'incompressible'] as const;
+
+/** zram's ways of choosing pages: marked idle; kept raw; both; or found hopeless by recompression. */
+export type PageType = (typeof PAGE_TYPES)[number];
 
 /** Gives entries their content and takes it away again. Every tally and every charge for an entry is made here. */
 export class Contents {
@@ -65,6 +67,27 @@ export class Contents {
     return this.entries.kind(entry) === Kind.object && this.entries.encoding(entry) === Encoding.raw;
   }
 
+  /** Whether the entry is a page in the pool, of this type if one is given. */
+  isOfType(entry: number, type: PageType | undefined): boolean {
+    const { entries } = this;
+    if (!entries.isInPool(entry)) return false;
+    const content = entries.contentOf(entry);
+    if (type === 'incompressible') return entries.has(content, Flag.hopeless);
+    if ((type === 'idle' || type === 'huge_idle') && !entries.has(entry, Flag.idle)) return false;
+    return (type !== 'huge' && type !== 'huge_idle') || this.isHuge(content);
+  }
+
+  /** Whether reading the page means decompressing a whole group. */
+  isCostlyToRead(entry: number): boolean {
+    const content = this.entries.contentOf(entry);
+    return this.entries.kind(content) === Kind.grouped && !this.groups.isOpen(this.entries.reference(content));
+  }
+
+  /** The pages that must all leave RAM for this one's memory to be freed. */
+  neighbours(entry: number): number[] {
+    return this.entries.kind(entry) === Kind.grouped ? this.groups.members(this.entries.reference(entry)) : [entry];
+  }
+
   /** The stored bytes that an object stands for, or a grouped page's even share of its group. */
   weight(entry: number): number {
     if (this.entries.kind(entry) !== Kind.grouped) return this.entries.length(entry);
@@ -91,8 +114,8 @@ export class Contents {
       case Kind.alias:
         return this.read(reference, target);
       case Kind.sameFilled:
-        fillPage(target, entries.get(entry, Word.older), entries.get(entry, Word.younger));
-        return fillChecksum(entries.get(entry, Word.older), entries.get(entry, Word.younger)) === checksum;
+        fillPage(target, entries.get(entry, Word.fillLow), entries.get(entry, Word.fillHigh));
+        return fillChecksum(entries.get(entry, Word.fillLow), entries.get(entry, Word.fillHigh)) === checksum;
       default:
         throw new Error(`Entry ${entry} is not in RAM`);
     }
@@ -114,7 +137,8 @@ export class Contents {
     else if (kind === Kind.backed) tally.backed += sign;
     else if (kind === Kind.alias) {
       tally.shared += sign;
-      if (account.slots) account.slots.usage.aliasBytes += sign * this.entries.length(entry);
+      this.accounts.shared.aliasBytes += sign * this.entries.length(entry);
+      (account.device as DeviceUsage).aliasBytes += sign * this.entries.length(entry);
     }
   }
 

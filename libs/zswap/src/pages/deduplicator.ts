@@ -1,9 +1,9 @@
 import { PAGE_SIZE } from '#system';
-import type { Account, Accounts } from './accounts.js';
 import type { Counters } from '../counters.js';
-import { formOf, Kind, Word, type EntryTable } from './entry-table.js';
+import type { Account, Accounts } from './accounts.js';
 import type { Contents } from './contents.js';
 import { DedupIndex } from './dedup-index.js';
+import { formOf, Kind, Word, type EntryTable } from './entry-table.js';
 
 /** Off; among the pages of each cgroup; or among all pages, where timing tells a tenant what others hold. */
 export type DedupMode = boolean | 'global';
@@ -15,11 +15,10 @@ const MAX_COMPARISONS = 4;
 
 /** Lets equal pages share one content entry. Content that is down to one alias goes back to that alias. */
 export class Deduplicator {
-  /** The weights of all aliases, and of the content that they share. */
-  aliasBytes = 0;
+  /** The weights of the content that is shared. */
   contentBytes = 0;
+  mode: DedupMode = false;
 
-  private currentMode: DedupMode = false;
   private index: DedupIndex | undefined;
   private readonly candidate = new Uint8Array(PAGE_SIZE);
 
@@ -30,14 +29,10 @@ export class Deduplicator {
     private readonly counters: Counters,
   ) {}
 
-  get mode(): DedupMode {
-    return this.currentMode;
-  }
-
   /** Pages that are stored already stay as they are, shared or not, and are no longer found. */
-  set mode(mode: DedupMode) {
-    if (mode === this.currentMode) return;
-    this.currentMode = mode;
+  switchTo(mode: DedupMode): void {
+    if (mode === this.mode) return;
+    this.mode = mode;
     const hashOf = (entry: number): number =>
       this.hash(this.entries.get(entry, Word.checksum), this.accounts.of(entry));
     this.index = mode ? new DedupIndex(hashOf) : undefined;
@@ -52,7 +47,7 @@ export class Deduplicator {
     const twin = this.index ? this.findTwin(this.index, entry, page) : 0;
     if (twin === 0) return false;
     this.counters.dedupHits++;
-    this.addAlias(entry, this.accounts.of(twin).slots ? this.extractContent(twin) : twin);
+    this.addAlias(entry, this.accounts.of(twin).device ? this.extractContent(twin) : twin);
     return true;
   }
 
@@ -69,14 +64,14 @@ export class Deduplicator {
 
   /** Salted by cgroup, so that a page which many tenants hold does not crowd one spot of the index. */
   private hash(checksum: number, account: Account): number {
-    return this.currentMode === 'global' ? checksum : (checksum ^ Math.imul(account.salt, 0x9e3779b1)) >>> 0;
+    return this.mode === 'global' ? checksum : (checksum ^ Math.imul(account.salt, 0x9e3779b1)) >>> 0;
   }
 
   private findTwin(index: DedupIndex, entry: number, page: Uint8Array): number {
     const account = this.accounts.of(entry);
     let comparisons = 0;
     return index.find(this.hash(this.entries.get(entry, Word.checksum), account), (other) => {
-      if (this.currentMode !== 'global' && this.accounts.of(other).cgroup !== account.cgroup) return false;
+      if (this.mode !== 'global' && this.accounts.of(other).cgroup !== account.cgroup) return false;
       if (comparisons++ >= MAX_COMPARISONS) return false;
       this.counters.dedupComparisons++;
       return this.contents.read(other, this.candidate) && Buffer.compare(this.candidate, page) === 0;
@@ -119,7 +114,6 @@ export class Deduplicator {
     const { entries } = this;
     entries.set(content, ALIAS_COUNT, entries.get(content, ALIAS_COUNT) + sign);
     entries.set(content, ALIASES_XORED, entries.get(content, ALIASES_XORED) ^ alias);
-    this.aliasBytes += sign * entries.get(content, WEIGHT);
   }
 
   private moveContent(from: number, to: number): void {

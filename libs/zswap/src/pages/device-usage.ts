@@ -1,5 +1,10 @@
-import type { Core } from '../api/core.js';
-import type { Refusal } from '../refusal.js';
+import type { PoolSet } from '../pools/pool-set.js';
+
+/** Deduplicated content, which belongs to no device, and the weights of all the pages that share it. */
+export interface SharedUsage {
+  chargedBytes: number;
+  aliasBytes: number;
+}
 
 /** What one device takes of the pool, against its memory limit, and its counters. */
 export class DeviceUsage {
@@ -15,37 +20,25 @@ export class DeviceUsage {
   freedPages = 0;
 
   constructor(
-    private readonly core: Core,
-    private readonly deviceName: string,
+    readonly deviceName: string,
+    private readonly pools: PoolSet,
+    private readonly shared: SharedUsage,
   ) {}
 
-  /** With its share of the content that pages have in common, so that the devices add up to the whole. */
+  /** Includes its share of the deduplicated content, so that the devices add up to the whole. */
   get compressedBytes(): number {
     if (this.aliasBytes === 0) return this.chargedBytes;
-    const { accounts, dedup } = this.core;
-    return this.chargedBytes + Math.round((this.aliasBytes / dedup.aliasBytes) * accounts.shared.chargedBytes);
+    return this.chargedBytes + Math.round((this.aliasBytes / this.shared.aliasBytes) * this.shared.chargedBytes);
   }
 
   /** Devices share the pool, so each answers for its fragmentation in proportion. */
   get memoryBytes(): number {
-    const { compressedBytes } = this;
-    const { pools } = this.core;
+    const { compressedBytes, pools } = this;
     return pools.storedBytes && Math.round((compressedBytes / pools.storedBytes) * pools.usedBytes);
   }
 
   get isFull(): boolean {
     return this.limitBytes < Infinity && this.memoryBytes >= this.limitBytes;
-  }
-
-  admit(): Refusal | undefined {
-    if (!this.isFull) return undefined;
-    const message = `Device ${this.deviceName} has reached its memLimit of ${this.limitBytes} bytes`;
-    return { reason: 'device_limit', message };
-  }
-
-  /** For a device that has just been emptied. */
-  reset(): void {
-    this.peakBytes = this.hugePagesSince = 0;
   }
 
   notePeak(): void {

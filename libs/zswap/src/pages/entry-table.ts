@@ -31,7 +31,7 @@ export const Flag = {
   warm: 1 << 28,
 } as const;
 
-export const Word = { slot: 0, older: 1, younger: 2, checksum: 3, accessTick: 7 } as const;
+export const Word = { slot: 0, older: 1, younger: 2, fillLow: 1, fillHigh: 2, checksum: 3, accessTick: 7 } as const;
 
 const [REFERENCE_LOW, REFERENCE_HIGH, FORM] = [4, 5, 6];
 const FORM_MASK = (1 << 25) - 1;
@@ -76,8 +76,8 @@ export class EntryTable {
   }
 
   /**
-   * Ids are reused, so an id alone means nothing after an `await`. An entry that the task adds to `alive` is taken out
-   * again when it is freed; one that is still there holds the same page.
+   * Ids are reused, so after an `await` an id may name another page. The task adds the entries that it holds to `alive`,
+   * and freeing an entry takes it out. So an entry that is still in `alive` is still the same page.
    */
   async watching<T>(task: (alive: Set<number>) => Promise<T>): Promise<T> {
     const alive = new Set<number>();
@@ -145,6 +145,10 @@ export class EntryTable {
   isInPool(entry: number): boolean {
     const kind = this.kind(entry);
     return kind >= Kind.object && kind <= Kind.alias;
+  }
+
+  isBacked(entry: number): boolean {
+    return this.kind(entry) === Kind.backed;
   }
 
   /** The entry that holds this one's bytes. */

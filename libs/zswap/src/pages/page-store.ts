@@ -1,52 +1,58 @@
+import type { Placement } from '#backing';
 import { PAGE_SIZE } from '#system';
-import type { Account } from './accounts.js';
+import type { Cgroup } from '../cgroups/cgroup.js';
 import { Encoding } from '../codecs/codec.js';
-import { compress, decode } from '../codecs/codecs.js';
-import type { Core } from '../api/core.js';
-import { Flag, formOf, Kind, Word } from './entry-table.js';
-import { unlessFaulty, ZswapError } from '../errors.js';
-import { checksumOf } from './contents.js';
+import { compress } from '../codecs/codecs.js';
+import { checksumOf, unpack, type PackedPage } from '../codecs/packed-page.js';
+import { ZswapError } from '../errors.js';
+import type { PoolSet } from '../pools/pool-set.js';
+import type { Account, Accounts } from './accounts.js';
+import type { Contents } from './contents.js';
+import type { Deduplicator } from './deduplicator.js';
+import { Flag, formOf, Kind, Word, type EntryTable } from './entry-table.js';
 import { copyOf } from './folio.js';
 import { fillChecksum, isSameFilled, wordAt } from './same-filled.js';
 
 /** Below this, compressing always pays. Above, it does only if the driver takes less than a page for the result. */
 const NEARLY_HUGE_BYTES = 3584;
-/** A cold page whose third read comes this soon after the second is made hot again. */
-const WARM_SECONDS = 60;
 
-/** A page as it is stored or sent to a backing store. */
-export interface PackedPage {
-  readonly data: Uint8Array;
-  readonly encoding: number;
-}
-
-/** The life of one page in RAM: added, read, perhaps written back, and removed. */
+/** The life of one page: added, read, perhaps written back, and removed. */
 export class PageStore {
   // Room for any codec's worst case, which lets lz4 skip its bounds checks.
   private readonly compressedBuffer = new ArrayBuffer(PAGE_SIZE * 2);
   private readonly compressed = new Uint8Array(this.compressedBuffer);
   private readonly scratch = new Uint8Array(PAGE_SIZE);
 
-  constructor(private readonly core: Core) {}
+  constructor(
+    private readonly entries: EntryTable,
+    private readonly accounts: Accounts,
+    private readonly contents: Contents,
+    private readonly dedup: Deduplicator,
+    private readonly pools: PoolSet,
+    private readonly onCorruption: (error: ZswapError) => void,
+  ) {}
 
   /** Makes an entry for the page, charged to the account but in no slot yet. Negative if the driver has no room. */
   add(page: Uint8Array, slot: number, account: Account, tick: number): number {
     if (isSameFilled(page)) return this.addSameFilled(wordAt(page, 0), wordAt(page, 4), slot, account, tick);
-    return this.addToPool(this.core.entries.create(slot, account.id, checksumOf(page), tick), page, undefined, 0);
+    return this.addToPool(this.entries.create(slot, account.id, checksumOf(page), tick), page, undefined, 0);
   }
 
   addSameFilled(low: number, high: number, slot: number, account: Account, tick: number): number {
-    const { entries, contents } = this.core;
+    const { entries, contents } = this;
     const entry = entries.create(slot, account.id, fillChecksum(low, high), tick);
-    entries.set(entry, Word.older, low);
-    entries.set(entry, Word.younger, high);
+    entries.set(entry, Word.fillLow, low);
+    entries.set(entry, Word.fillHigh, high);
     contents.attach(entry, formOf(Kind.sameFilled), 0);
     return entry;
   }
 
-  /** Gives a new entry the page, in its packed form or both. Returns the entry, or frees it and is negative. */
+  /**
+   * Gives a new entry its content, and returns it. The caller has the page, or its packed form, or both. If the driver
+   * has no room, the entry is freed and the result is negative.
+   */
   addToPool(entry: number, page: Uint8Array | undefined, packed: PackedPage | undefined, priority: number): number {
-    const { entries, contents, dedup, accounts } = this.core;
+    const { entries, contents, dedup, accounts } = this;
     try {
       if (!page || !dedup.share(entry, page)) {
         const { data, encoding } = packed ?? this.compress(page as Uint8Array);
@@ -61,35 +67,39 @@ export class PageStore {
     }
   }
 
-  /** Reads a page for a client, which counts as using it. */
-  load(entry: number, target: Uint8Array, tick: number): void {
-    const { entries, groups } = this.core;
-    const content = entries.contentOf(entry);
-    const isSlow = entries.kind(content) === Kind.grouped && !groups.isOpen(entries.reference(content));
-    this.read(entry, target);
-    if (isSlow) this.warm(content, target, tick);
-    entries.touch(entry, tick);
-    if (content !== entry) entries.touch(content, tick);
+  /** Makes an entry, in no slot yet, for a page that only a backing store has. */
+  addBacked({ slot, location, length }: Placement, encoding: number, checksum: number, account: Account): number {
+    const entry = this.entries.create(slot, account.id, checksum, this.entries.nowTick());
+    this.contents.attach(entry, formOf(Kind.backed, length, encoding), location);
+    return entry;
   }
 
   /** Throws if the page is not whole. The entry then stays, so that the slot goes on failing and never gives zeros. */
   read(entry: number, target: Uint8Array): void {
-    if (!this.core.contents.read(entry, target)) throw this.corruption(entry, 'in RAM');
+    if (!this.contents.read(entry, target)) throw this.corruption(entry, 'in RAM');
   }
 
-  corruption(entry: number, where: string): ZswapError {
-    const { entries, accounts, counters } = this.core;
-    const { slots } = accounts.of(entry);
-    const page = slots ? `Page ${entries.get(entry, Word.slot)} of ${slots.deviceName}` : 'A shared page';
-    const error = new ZswapError('corrupt_page', `${page} is damaged ${where}: it fails its checksum`);
-    counters.decompressFail++;
-    this.core.logFault('error', error.message);
-    return error;
+  /** Decodes what a backing store gave for the entry. Throws if the page is not whole. */
+  readBacked(entry: number, stored: PackedPage, target: Uint8Array): void {
+    const { entries } = this;
+    if (!unpack(stored, entries.get(entry, Word.checksum), target)) {
+      throw this.corruption(entry, 'in its backing store');
+    }
+    entries.set(entry, Word.accessTick, entries.nowTick());
+    this.accounts.of(entry).cgroup.events.pswpin++;
+  }
+
+  /** Notes that a client has read the page from RAM. */
+  noteUse(entry: number, tick: number): void {
+    const content = this.entries.contentOf(entry);
+    this.entries.touch(entry, tick);
+    if (content !== entry) this.entries.touch(content, tick);
+    this.accounts.of(entry).cgroup.events.zswpin++;
   }
 
   /** Packs a page with the pool's compressor. The result is valid until the next call. */
   compress(page: Uint8Array): PackedPage {
-    const pool = this.core.pools.current;
+    const pool = this.pools.current;
     const length = compress(pool.recipe.codec, page, this.compressed);
     if (length === 0 || length >= PAGE_SIZE || (length > NEARLY_HUGE_BYTES && pool.footprint(length) >= PAGE_SIZE)) {
       return { data: page, encoding: Encoding.raw };
@@ -97,9 +107,9 @@ export class PageStore {
     return { data: new Uint8Array(this.compressedBuffer, 0, length), encoding: Encoding[pool.recipe.codec.algo] };
   }
 
-  /** A packed copy of a page in the pool, which stands without its group or its twins. */
+  /** A packed copy of a page in the pool. It can be decoded alone, also if the page is in a group. */
   pack(entry: number): PackedPage {
-    const { entries, pools } = this.core;
+    const { entries, pools } = this;
     const content = entries.contentOf(entry);
     if (entries.kind(content) === Kind.grouped) {
       this.read(entry, this.scratch);
@@ -118,20 +128,38 @@ export class PageStore {
     return { data, encoding };
   }
 
-  /** Frees the page's RAM, now that a backing store has it. */
-  moveToBacking(entry: number, location: number, length: number, encoding: number): void {
+  isHuge(entry: number): boolean {
+    return this.contents.isHuge(entry);
+  }
+
+  /** Whether the page, in the entry's place, would add nothing to the cgroup's charge. */
+  takesNoMore(page: Uint8Array, entry: number, cgroup: Cgroup): boolean {
+    const isOwnObject = this.entries.kind(entry) === Kind.object && this.accounts.of(entry).cgroup === cgroup;
+    return isOwnObject && this.compress(page).data.length <= this.entries.length(entry);
+  }
+
+  /** Whether the page is in the pool, and its cgroup lets it go to a backing store. */
+  mayLeaveRam(entry: number): boolean {
+    return this.entries.isInPool(entry) && this.accounts.of(entry).cgroup.mayWriteBack;
+  }
+
+  /** Frees the page's RAM, now that a backing store has it. Returns how many bytes of the pool that freed. */
+  moveToBacking(entry: number, { location, length }: Placement, encoding: number): number {
+    const bytesBefore = this.pools.storedBytes;
     this.release(entry);
-    this.core.entries.lower(entry, Flag.idle);
-    this.core.contents.attach(entry, formOf(Kind.backed, length, encoding), location);
+    this.entries.lower(entry, Flag.idle);
+    this.contents.attach(entry, formOf(Kind.backed, length, encoding), location);
+    this.accounts.of(entry).cgroup.events.zswpwb++;
+    return bytesBefore - this.pools.storedBytes;
   }
 
   remove(entry: number): void {
     this.release(entry);
-    this.core.entries.free(entry);
+    this.entries.free(entry);
   }
 
   private release(entry: number): void {
-    const { entries, accounts, dedup, contents } = this.core;
+    const { entries, accounts, dedup, contents } = this;
     if (entries.isInPool(entry)) {
       accounts.of(entry).lru.remove(entry);
       dedup.withdraw(entry);
@@ -139,21 +167,11 @@ export class PageStore {
     contents.detach(entry);
   }
 
-  /** A sweep over cold pages leaves them cold; a page that keeps costing a whole group's decompression does not stay. */
-  private warm(content: number, page: Uint8Array, tick: number): void {
-    const { entries, accounts, contents, counters } = this.core;
-    if (!entries.has(content, Flag.referenced) || entries.ageSeconds(content, tick) > WARM_SECONDS) {
-      return entries.lower(content, Flag.warm);
-    }
-    if (!entries.has(content, Flag.warm)) return entries.raise(content, Flag.warm);
-    const { slots, cgroup } = accounts.of(content);
-    if (!this.core.hasRoom(slots, cgroup)) return;
-    const { data, encoding } = this.compress(page);
-    if (unlessFaulty(() => contents.replaceByObject(content, data, encoding, 0)) === 0) counters.promotedPages++;
+  private corruption(entry: number, where: string): ZswapError {
+    const { device } = this.accounts.of(entry);
+    const page = device ? `Page ${this.entries.get(entry, Word.slot)} of ${device.deviceName}` : 'A shared page';
+    const error = new ZswapError('corrupt_page', `${page} is damaged ${where}: it fails its checksum`);
+    this.onCorruption(error);
+    return error;
   }
-}
-
-/** Decodes a packed page, and tells whether it is whole. */
-export function unpack({ data, encoding }: PackedPage, checksum: number, target: Uint8Array): boolean {
-  return decode(encoding, data, data.length, target) && checksumOf(target) === checksum;
 }

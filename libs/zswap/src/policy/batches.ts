@@ -1,8 +1,9 @@
-// Batches name slots or groups, never entries: an entry's id may mean another page by the time that a lane is free.
-import type { Account } from '../pages/accounts.js';
-import type { Core } from '../api/core.js';
+// A batch waits for a free lane, and by then an entry's id may name another page. So batches name slots or groups.
 import type { Slots } from '../devices/slots.js';
-import { MAX_GROUP_PAGES } from '../pages/cold-groups.js';
+import { MAX_GROUP_PAGES } from '../limits.js';
+import type { Account } from '../pages/accounts.js';
+import type { ColdGroups } from '../pages/cold-groups.js';
+import type { PageTables } from '../pages/page-tables.js';
 
 /** Gives the content entries to be compressed together, as things stand when it is called. */
 export type Batch = () => number[];
@@ -10,14 +11,13 @@ export type Batch = () => number[];
 /** How many slots or groups are looked at before an empty batch lets the caller pause. */
 const SCAN_STEPS = 256;
 
-/** Neighbouring pages of one cgroup, in slot order. A page that is kept raw goes alone, to be judged alone. */
+/** Neighbouring pages of one cgroup, in slot order. A raw page goes alone, so that only it is marked hopeless. */
 export function* pageBatches(
-  core: Core,
+  { entries, accounts, contents }: PageTables,
   slots: Slots,
   groupPages: number,
   isChosen: (entry: number) => boolean,
 ): Generator<Batch> {
-  const { entries, accounts, contents } = core;
   const contentAt = (slot: number): number => {
     const entry = slots.index.get(slot);
     return entry !== 0 && isChosen(entry) ? entries.contentOf(entry) : 0;
@@ -49,7 +49,7 @@ export function* pageBatches(
 
 /** The live pages of the groups that `isChosen` picks, several groups of one account to a batch where they fit. */
 export function* groupBatches(
-  { groups }: Core,
+  groups: ColdGroups,
   groupPages: number,
   isChosen: (group: number) => boolean,
 ): Generator<Batch> {

@@ -1,69 +1,146 @@
-import { Mutex, Pacer, PAGE_SIZE } from '#system';
+import { Mutex, Pacer, PAGE_SIZE, type Clock, type Eventually } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
-import type { Core } from '../api/core.js';
-import { pageOf } from '../pages/folio.js';
-import type { StoreResult } from '../refusal.js';
+import type { BackingLink } from '../devices/backing-link.js';
+import type { DeviceParts } from '../devices/device-parts.js';
 import type { Folios } from '../devices/folios.js';
-import type { Slots } from '../devices/slots.js';
+import type { StagedFolio } from '../devices/staged-folio.js';
+import { isBackingFailure } from '../errors.js';
+import { LEEWAY_BYTES } from '../limits.js';
+import type { EntryTable } from '../pages/entry-table.js';
+import { copyOf, pageOf } from '../pages/folio.js';
+import type { PageStore } from '../pages/page-store.js';
+import { isAllZero } from '../pages/same-filled.js';
+import type { PoolSet } from '../pools/pool-set.js';
+import type { Refusal, StoreResult } from '../refusal.js';
+import type { Admission } from './admission.js';
 
 /** Longer than a slice of background work, since a client is waiting. */
 const SLICE_MS = 0.5;
-/** How many pages are committed between two looks at the clock. */
-const COMMIT_STEP_PAGES = 16;
 
-/**
- * Stores folios in slices, since compressing 512 pages would keep every other request waiting for milliseconds. The
- * caller keeps other requests off the slots, so a folio still takes effect whole or not at all.
- */
-export class LargeFolios {
-  /** One folio at a time, so that a deep queue gets one slice of each turn and no more. */
-  private readonly mutex = new Mutex();
+/** Decides where one device's new folios go: to RAM if the limits allow, or else to the backing store, or nowhere. */
+export class Intake {
+  /** One large folio at a time, so that a deep queue gets one slice of each turn and no more. */
+  private readonly largeFolios = new Mutex();
   private readonly pacer: Pacer;
 
   constructor(
-    private readonly core: Core,
-    private readonly slots: Slots,
+    private readonly device: DeviceParts,
     private readonly folios: Folios,
+    private readonly admission: Admission,
+    private readonly entries: EntryTable,
+    private readonly pages: PageStore,
+    private readonly pools: PoolSet,
+    clock: Clock,
   ) {
-    this.pacer = new Pacer(core.clock, SLICE_MS);
+    this.pacer = new Pacer(clock, SLICE_MS);
   }
 
-  async store(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): Promise<StoreResult> {
-    if (await this.mutex.run(() => this.tryInRam(firstSlot, folio, cgroup))) return undefined;
+  /** Stores every page of the folio, or none: a refusal leaves the old pages and the charges as they were. */
+  store(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): Eventually<StoreResult> {
+    const { slots, usage, link } = this.device;
+    slots.savedCopy?.beforeChange();
+    const refusal = this.admission.admit(usage, cgroup, folio) ?? this.storeInRam(firstSlot, folio, cgroup);
+    if (!refusal) return undefined;
+
+    this.admission.noteRefusal(refusal);
+    if (link && cgroup.mayWriteBack) return this.spill(link, firstSlot, copyOf(folio), cgroup, refusal);
+    const why = link ? `writeback is off for cgroup ${cgroup.path}` : 'the device has no backing store';
+    return { reason: refusal.reason, message: `${refusal.message}, and ${why}` };
+  }
+
+  /** Like `store`, but in slices, since compressing 512 pages would keep other requests waiting for milliseconds. */
+  async storeInTurns(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): Promise<StoreResult> {
+    if (await this.largeFolios.run(() => this.tryInSlices(firstSlot, folio, cgroup))) return undefined;
     // Whatever stood in the way, the plain path names it, counts it and turns to the backing store.
-    return this.folios.store(firstSlot, folio, cgroup.heir);
+    return this.store(firstSlot, folio, cgroup.heir);
   }
 
-  private async tryInRam(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): Promise<boolean> {
-    const { core, slots, pacer } = this;
-    const staged: number[] = [];
-    slots.stateFile?.beforeChange();
+  /** Retries a refused folio that only zeroes parts of pages in RAM. They are replaced, so there need be no room. */
+  wipe(firstSlot: number, folio: Uint8Array, cgroup: Cgroup, refusal: Refusal): StoreResult {
+    const { slots, usage } = this.device;
+    const hasLeeway = this.admission.overshootBytes(usage, cgroup) <= LEEWAY_BYTES;
+    for (let index = 0; index < folio.length / PAGE_SIZE; index++) {
+      const page = pageOf(folio, index);
+      if (isAllZero(page)) continue;
+      const entry = slots.index.get(firstSlot + index);
+      const isInRam = entry !== 0 && !this.entries.isBacked(entry);
+      if (!isInRam || !(hasLeeway || this.pages.takesNoMore(page, entry, cgroup))) return refusal;
+    }
+    return this.pools.beyondBudget(() => this.storeInRam(firstSlot, folio, cgroup));
+  }
+
+  private storeInRam(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): StoreResult {
+    const staged = this.folios.begin(firstSlot, folio);
     try {
-      for (let index = 0; index < folio.length / PAGE_SIZE; index++) {
-        const pauses = pacer.due;
-        if (pauses) await pacer.pause();
-        if ((pauses || index === 0) && !this.mayGoOn(index, cgroup.heir)) return false;
-        const account = core.accounts.open(slots, cgroup.heir);
-        const entry = core.pages.add(pageOf(folio, index), firstSlot + index, account, core.entries.nowTick());
-        if (entry < 0) return false;
-        staged.push(entry);
-      }
-      for (let slot = firstSlot; staged.length > 0; slot += COMMIT_STEP_PAGES) {
+      const failure = staged.stage(cgroup, this.entries.nowTick());
+      if (failure < 0) return this.admission.driverRefusal(failure);
+      staged.commit(cgroup);
+    } finally {
+      staged.unwind();
+    }
+    this.admission.noteGrowth(this.device.usage, cgroup);
+    return undefined;
+  }
+
+  private async tryInSlices(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): Promise<boolean> {
+    const { pacer } = this;
+    const staged = this.folios.begin(firstSlot, folio);
+    this.device.slots.savedCopy?.beforeChange();
+    try {
+      while (staged.stagedBytes < folio.length) {
         if (pacer.due) await pacer.pause();
-        const entries = staged.splice(0, COMMIT_STEP_PAGES);
-        this.folios.commit(slot, entries, entries.length, cgroup.heir);
+        if (!this.mayGoOn(staged, cgroup.heir) || staged.stage(cgroup, this.entries.nowTick(), pacer) < 0) return false;
+      }
+      for (let isDone = false; !isDone; this.admission.noteGrowth(this.device.usage, cgroup.heir)) {
+        if (pacer.due) await pacer.pause();
+        isDone = staged.commit(cgroup.heir, pacer);
       }
       return true;
     } finally {
-      for (const entry of staged) core.pages.remove(entry);
+      staged.unwind();
     }
   }
 
   /** Others store during a pause too, and all of them together may overshoot a limit by no more than one folio. */
-  private mayGoOn(stagedPages: number, cgroup: Cgroup): boolean {
-    const { core, slots } = this;
-    return stagedPages === 0
-      ? core.hasRoom(slots, cgroup)
-      : core.overshootBytes(slots, cgroup) < stagedPages * PAGE_SIZE;
+  private mayGoOn({ stagedBytes }: StagedFolio, cgroup: Cgroup): boolean {
+    const { usage } = this.device;
+    if (stagedBytes === 0) return this.admission.checkRoom(usage, cgroup);
+    return this.admission.overshootBytes(usage, cgroup) < stagedBytes;
+  }
+
+  private async spill(
+    link: BackingLink,
+    firstSlot: number,
+    folio: Uint8Array,
+    cgroup: Cgroup,
+    why: Refusal,
+  ): Promise<StoreResult> {
+    const failure = await this.spillWithinBudget(link, firstSlot, folio, cgroup);
+    if (!failure) return undefined;
+    // RAM may have been freed while the backing store was tried.
+    const { heir } = cgroup;
+    if (this.admission.checkRoom(this.device.usage, heir) && !this.storeInRam(firstSlot, folio, heir)) return undefined;
+    return { reason: failure.reason, message: `${why.message}. ${failure.message}` };
+  }
+
+  private async spillWithinBudget(
+    link: BackingLink,
+    firstSlot: number,
+    folio: Uint8Array,
+    cgroup: Cgroup,
+  ): Promise<StoreResult> {
+    const { name, budget } = this.device;
+    const pageCount = folio.length / PAGE_SIZE;
+    if (!budget.take(pageCount))
+      return { reason: 'writeback_budget', message: `The writeback budget of ${name} is spent` };
+    try {
+      await link.spill(firstSlot, folio, cgroup);
+      cgroup.heir.events.pswpout += pageCount;
+      return undefined;
+    } catch (error) {
+      budget.refund(pageCount);
+      if (!isBackingFailure(error)) throw error;
+      return { reason: error.reason, message: error.message };
+    }
   }
 }

@@ -1,8 +1,13 @@
-import type { Account } from '../pages/accounts.js';
+import type { Clock } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
-import type { Core } from '../api/core.js';
-import { Flag, Kind, Word } from '../pages/entry-table.js';
-import { BATCH_PAGES, Eviction, isBackingFailure, type Tier } from '../devices/backing-link.js';
+import { Eviction } from '../devices/backing-link.js';
+import type { DeviceParts, OpenDevices } from '../devices/device-parts.js';
+import { BATCH_PAGES } from '../devices/link-parts.js';
+import type { Slots } from '../devices/slots.js';
+import { isBackingFailure, ZswapError } from '../errors.js';
+import type { Account, Accounts } from '../pages/accounts.js';
+import type { Contents, PageType } from '../pages/contents.js';
+import { Flag, Word, type EntryTable } from '../pages/entry-table.js';
 
 /** How many pages may get their second chance in one slice. */
 const MAX_LRU_STEPS = 2048;
@@ -15,71 +20,137 @@ export interface ReclaimGoal {
   excessBytes(freedBytes: number): number;
 }
 
-/** Writes back the coldest pages until the goal is met, or nothing more can go. */
-export async function reclaim(core: Core, goal: ReclaimGoal): Promise<Eviction> {
-  const total = new Eviction();
-  const exhausted = new Set<Account>();
-  for (let excessBytes: number; (excessBytes = goal.excessBytes(total.freedBytes)) > 0; await core.clock.nextTurn()) {
-    const victim = pickVictim(core, (account) => goal.covers(account) && !exhausted.has(account));
-    if (!victim) break;
-    let chosen: number[] = [];
-    try {
-      const eviction = await (victim.slots?.tier as Tier).evict(
-        () => (chosen = coldestSlots(core, victim, excessBytes)),
-      );
-      total.pageCount += eviction.pageCount;
-      total.freedBytes += eviction.freedBytes;
-      if (eviction.pageCount === 0 && chosen.length > 0) exhausted.add(victim);
-    } catch (error) {
-      if (!isBackingFailure(error)) throw error;
-      exhausted.add(victim);
+export interface WritebackResult {
+  readonly writtenPages: number;
+  readonly freedBytes: number;
+  /** Pages that were chosen but stay in RAM: their cgroup forbids writeback, or the budget ran out. */
+  readonly skippedPages: number;
+  readonly budgetSpent: boolean;
+}
+
+/** Decides which pages are written back. */
+export class Reclaimer {
+  constructor(
+    private readonly devices: OpenDevices,
+    private readonly entries: EntryTable,
+    private readonly accounts: Accounts,
+    private readonly contents: Contents,
+    private readonly clock: Clock,
+  ) {}
+
+  /** Writes back the coldest pages until the goal is met, or nothing more can go. */
+  async reclaim(goal: ReclaimGoal, stop: AbortSignal): Promise<Eviction> {
+    const total = new Eviction();
+    const exhausted = new Set<Account>();
+    for (; !stop.aborted; await this.clock.nextTurn()) {
+      const excessBytes = goal.excessBytes(total.freedBytes);
+      const victim = excessBytes > 0 && this.pickVictim((account) => goal.covers(account) && !exhausted.has(account));
+      if (!victim) break;
+      const { slots, link } = this.devices.get(victim.device) as Required<DeviceParts>;
+      let chosen: number[] = [];
+      try {
+        const { pageCount, freedBytes } = await link.evict(() => (chosen = this.coldest(slots, victim, excessBytes)));
+        total.add(pageCount, freedBytes);
+        if (pageCount === 0 && chosen.length > 0) exhausted.add(victim);
+      } catch (error) {
+        if (!isBackingFailure(error)) throw error;
+        exhausted.add(victim);
+      }
     }
+    return total;
   }
-  return total;
-}
 
-/**
- * The cgroup that holds the most gives first, so a tenant that floods the pool pays for it before a smaller one loses
- * anything. Among that cgroup's devices, the one with the oldest page gives.
- */
-function pickVictim({ accounts, entries }: Core, isCovered: (account: Account) => boolean): Account | undefined {
-  const candidates = accounts.list().filter((account) => canGive(account) && isCovered(account));
-  const held = new Map<Cgroup, number>();
-  for (const { cgroup, chargedBytes } of candidates) held.set(cgroup, (held.get(cgroup) ?? 0) + chargedBytes);
-  const heldBy = ({ cgroup }: Account): number => held.get(cgroup) ?? 0;
-  const oldestTick = ({ lru }: Account): number => entries.get(lru.oldest, Word.accessTick);
-  return candidates.sort((a, b) => heldBy(b) - heldBy(a) || oldestTick(a) - oldestTick(b))[0];
-}
-
-function canGive({ lru, cgroup, slots }: Account): boolean {
-  return lru.oldest !== 0 && cgroup.mayWriteBack && (slots?.tier?.takesEvictions ?? false);
-}
-
-/**
- * Takes pages from the LRU's old end; one that was read since its last turn gets a second chance. Every page that is
- * looked at moves to the young end, so that one which cannot be written does not block the others.
- */
-function coldestSlots({ entries, groups, accounts, contents }: Core, account: Account, wantedBytes: number): number[] {
-  const { lru, tally } = account;
-  const chosen = new Set<number>();
-  // Twice around, or a client that keeps reading all the pages would hold off writeback for ever.
-  const stepCount = Math.min(MAX_LRU_STEPS, 2 * (tally.hot + tally.cold + tally.shared));
-  for (let step = 0, sizeBytes = 0; step < stepCount && sizeBytes < wantedBytes && chosen.size < BATCH_PAGES; step++) {
-    const entry = lru.oldest;
-    lru.rotate(entry);
-    if (entries.has(entry, Flag.referenced)) {
-      entries.lower(entry, Flag.referenced);
-      continue;
-    }
-    // A group's memory is freed only when its last page has left.
-    const together = entries.kind(entry) === Kind.grouped ? groups.members(entries.reference(entry)) : [entry];
-    for (const member of together) {
-      if (accounts.of(member) !== account || chosen.has(member)) continue;
-      // The pages of a large folio are on the LRU before their slots show them.
-      if (account.slots?.index.get(entries.get(member, Word.slot)) !== member) continue;
-      chosen.add(member);
-      sizeBytes += contents.weight(member);
-    }
+  /** Writes back the pages of this type in a range of slots. Throws if the backing store fails. */
+  writeBack(device: DeviceParts, type: PageType | undefined, from: number, endSlot: number): Promise<WritebackResult> {
+    return this.writeBackChosen(device, from, endSlot, (entry) => this.contents.isOfType(entry, type));
   }
-  return [...chosen].map((entry) => entries.get(entry, Word.slot));
+
+  writeBackIdle(device: DeviceParts): Promise<WritebackResult> {
+    const { entries } = this;
+    const tick = entries.nowTick();
+    const isIdle = (entry: number): boolean =>
+      entries.isInPool(entry) && entries.ageSeconds(entry, tick) >= device.idleWritebackSeconds;
+    return this.writeBackChosen(device, 0, Infinity, isIdle);
+  }
+
+  /** Marks the pool's pages that were not used for this long, and unmarks the others. Returns how many are marked. */
+  async markIdle(slots: Slots, ageSeconds: number): Promise<number> {
+    const { entries } = this;
+    const tick = entries.nowTick();
+    let markedPages = 0;
+    await slots.scan(0, Infinity, (entry) => {
+      if (!entries.isInPool(entry)) return;
+      if (entries.ageSeconds(entry, tick) < ageSeconds) return void entries.lower(entry, Flag.idle);
+      entries.raise(entry, Flag.idle);
+      markedPages++;
+    });
+    return markedPages;
+  }
+
+  private async writeBackChosen(
+    { name, slots, link, budget }: DeviceParts,
+    from: number,
+    endSlot: number,
+    isChosen: (entry: number) => boolean,
+  ): Promise<WritebackResult> {
+    if (!link) throw new ZswapError('no_backing_store', `Device ${name} has no backing store to write to`);
+    const stillChosen = (slot: number): boolean => slots.index.get(slot) !== 0 && isChosen(slots.index.get(slot));
+    let [writtenPages, freedBytes, skippedPages] = [0, 0, 0];
+    while (from < Infinity) {
+      let batch: number[] = [];
+      from = await slots.scan(from, endSlot, (entry, slot) => isChosen(entry) && batch.push(slot) === BATCH_PAGES);
+      const eviction = await link.evict(() => (batch = batch.filter(stillChosen)));
+      writtenPages += eviction.pageCount;
+      freedBytes += eviction.freedBytes;
+      skippedPages += batch.length - eviction.pageCount;
+      // A batch may have needed no I/O, and must not keep the event loop to itself.
+      await this.clock.nextTurn();
+    }
+    return { writtenPages, freedBytes, skippedPages, budgetSpent: budget.remainingPages === 0 };
+  }
+
+  /**
+   * The cgroup that holds the most gives first, so a tenant that floods the pool pays for it before a smaller one loses
+   * anything. Among that cgroup's devices, the one with the oldest page gives.
+   */
+  private pickVictim(isCovered: (account: Account) => boolean): Account | undefined {
+    const candidates = this.accounts.list().filter((account) => this.canGive(account) && isCovered(account));
+    const held = new Map<Cgroup, number>();
+    for (const { cgroup, chargedBytes } of candidates) held.set(cgroup, (held.get(cgroup) ?? 0) + chargedBytes);
+    const heldBy = ({ cgroup }: Account): number => held.get(cgroup) ?? 0;
+    const oldestTick = ({ lru }: Account): number => this.entries.get(lru.oldest, Word.accessTick);
+    return candidates.sort((a, b) => heldBy(b) - heldBy(a) || oldestTick(a) - oldestTick(b))[0];
+  }
+
+  private canGive({ lru, cgroup, device }: Account): boolean {
+    return lru.oldest !== 0 && cgroup.mayWriteBack && (this.devices.get(device)?.link?.takesEvictions ?? false);
+  }
+
+  /**
+   * Takes slots from the LRU's old end; a page that was read since its last turn gets a second chance. Every page that is
+   * looked at moves to the young end, so that one which cannot be written does not block the others.
+   */
+  private coldest(slots: Slots, account: Account, wantedBytes: number): number[] {
+    const { entries, contents } = this;
+    const { lru, tally } = account;
+    const chosen = new Set<number>();
+    // Twice around, or a client that keeps reading all the pages would hold off writeback for ever.
+    let stepsLeft = Math.min(MAX_LRU_STEPS, 2 * (tally.hot + tally.cold + tally.shared));
+    for (let sizeBytes = 0; stepsLeft > 0 && sizeBytes < wantedBytes && chosen.size < BATCH_PAGES; stepsLeft--) {
+      const entry = lru.oldest;
+      lru.rotate(entry);
+      if (entries.has(entry, Flag.referenced)) {
+        entries.lower(entry, Flag.referenced);
+        continue;
+      }
+      for (const member of contents.neighbours(entry)) {
+        if (this.accounts.of(member) !== account || chosen.has(member)) continue;
+        // Staged pages are on the LRU before their slots show them.
+        if (slots.index.get(entries.get(member, Word.slot)) !== member) continue;
+        chosen.add(member);
+        sizeBytes += contents.weight(member);
+      }
+    }
+    return [...chosen].map((entry) => entries.get(entry, Word.slot));
+  }
 }

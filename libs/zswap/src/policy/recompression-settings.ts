@@ -1,9 +1,8 @@
 import { checkWhole } from '../checks.js';
 import type { CodecChoice } from '../codecs/codec.js';
 import { resolveCodec, type Codec } from '../codecs/codecs.js';
-import { LIMITS } from '../limits.js';
+import { LIMITS, MAX_GROUP_PAGES } from '../limits.js';
 import type { Log } from '../log.js';
-import { MAX_GROUP_PAGES } from '../pages/cold-groups.js';
 
 export interface RecompressionOptions {
   /** Up to three secondary codecs, by priority. Default: zstd. */

@@ -1,16 +1,20 @@
-import { Mutex, Pacer } from '#system';
+import { allFinished, Mutex, Pacer, PAGE_SIZE, type Clock } from '#system';
 import { checkChoice, checkWhole } from '../checks.js';
 import type { CodecName } from '../codecs/codec.js';
-import { resolveCodec } from '../codecs/codecs.js';
-import type { Core } from '../api/core.js';
-import { isOfType, PAGE_TYPES, type PageType } from '../pages/page-types.js';
-import type { Slots } from '../devices/slots.js';
-import { Flag } from '../pages/entry-table.js';
-import { ZswapError } from '../errors.js';
-import { groupBatches, pageBatches, type Batch } from './batches.js';
-import { makeLeeway, RecompressionResult, Regrouping, type Recipe } from './regrouper.js';
-import type { RecompressionSettings } from './recompression-settings.js';
+import { resolveCodec, type Codec } from '../codecs/codecs.js';
 import type { Lane, LaneSource } from '../codecs/worker-lanes.js';
+import type { Counters } from '../counters.js';
+import type { OpenDevices } from '../devices/device-parts.js';
+import type { Slots } from '../devices/slots.js';
+import { ZswapError } from '../errors.js';
+import type { Log } from '../log.js';
+import { PAGE_TYPES, type PageType } from '../pages/contents.js';
+import { Flag } from '../pages/entry-table.js';
+import type { PageTables } from '../pages/page-tables.js';
+import { groupBatches, pageBatches, type Batch } from './batches.js';
+import type { Compactor } from './compactor.js';
+import type { RecompressionSettings } from './recompression-settings.js';
+import { RecompressionResult, type RecompressionPlan, type Regrouper } from './regrouper.js';
 
 /** A group is repacked by itself once this part of its pages is dead. */
 const MAX_DEAD_SHARE = 0.25;
@@ -40,47 +44,51 @@ export class Recompressor {
   private sleepOwedMs = 0;
 
   constructor(
-    private readonly core: Core,
+    private readonly devices: OpenDevices,
+    private readonly tables: PageTables,
+    private readonly regrouper: Regrouper,
+    private readonly compactor: Compactor,
     private readonly source: LaneSource,
+    private readonly counters: Counters,
+    private readonly clock: Clock,
+    private readonly log: Log,
     public settings: RecompressionSettings,
   ) {}
 
   async recompress(slots: Slots, options: RecompressOptions): Promise<RecompressionResult> {
-    const { entries, contents } = this.core;
+    const { entries, contents } = this.tables;
     const { type, thresholdBytes = 0, maxPages = Infinity } = options;
     if (type !== undefined) checkChoice('type', type, PAGE_TYPES);
-    checkWhole('threshold', thresholdBytes, 0, 4096);
+    checkWhole('threshold', thresholdBytes, 0, PAGE_SIZE);
     checkWhole('maxPages', maxPages, 0, Infinity);
-    const recipe = { ...this.recipeFor(options), thresholdBytes: thresholdBytes || Infinity };
+    const plan = { ...this.planFor(options), thresholdBytes: thresholdBytes || Infinity };
     const isChosen = (entry: number): boolean =>
-      isOfType(this.core, entry, type) &&
-      this.canGain(entry, recipe) &&
-      contents.weight(entries.contentOf(entry)) >= thresholdBytes;
+      contents.isOfType(entry, type) && contents.weight(entries.contentOf(entry)) >= thresholdBytes;
     return this.command(async () => {
-      const result = await this.runPageBatches(slots, recipe, isChosen, undefined, maxPages);
-      if (Object.values(options).every((value) => value === undefined)) await this.repackGroups(0, undefined);
+      const result = await this.recompressChosen(slots, plan, isChosen, undefined, maxPages);
+      if (Object.values(options).every((value) => value === undefined)) await this.repackGroups(0);
       return result;
     });
   }
 
   /** Rebuilds every group that has dead pages. */
   repack(): Promise<void> {
-    return this.command(() => this.repackGroups(0, undefined));
+    return this.command(() => this.repackGroups(0));
   }
 
   /** Does what is due, if anything is. */
   runAutomatic(): Promise<void> {
     const { signal } = this.background;
     return this.mutex.run(async () => {
-      const { groups, clock, devices } = this.core;
+      const { clock, counters } = this;
       const { automatic, codecs, idleSeconds } = this.settings;
-      const cpuMsBefore = this.core.counters.recompressCpuMs;
-      if (groups.departures !== this.departuresSeen) await this.repackGroups(MAX_DEAD_SHARE, signal);
+      const cpuMsBefore = counters.recompressCpuMs;
+      if (this.tables.groups.departures !== this.departuresSeen) await this.repackGroups(MAX_DEAD_SHARE, signal);
       if (automatic && codecs.length > 0 && clock.nowMs() - this.lastScanMs >= (idleSeconds * 1000) / 4) {
-        for (const slots of [...devices]) if (this.hasHotPages(slots)) await this.recompressIdle(slots, signal);
+        for (const { slots } of [...this.devices.values()]) await this.recompressIdle(slots, signal);
         this.lastScanMs = clock.nowMs();
       }
-      if (this.core.counters.recompressCpuMs === cpuMsBefore) await this.source.rest();
+      if (counters.recompressCpuMs === cpuMsBefore) await this.source.rest();
     });
   }
 
@@ -96,112 +104,97 @@ export class Recompressor {
     return this.mutex.run(task);
   }
 
-  private recipeFor({ algo, priority }: RecompressOptions): Omit<Recipe, 'thresholdBytes'> {
+  private planFor({ algo, priority }: RecompressOptions): RecompressionPlan {
     const { codecs } = this.settings;
-    const rank = priority ?? (algo && codecs.findIndex((codec) => codec.algo === algo) + 1);
-    if (algo && rank === 0 && priority === undefined) {
-      return { codecs: [resolveCodec({ algo }, 'cold', this.core.log)], priority: 1, isLastResort: false };
-    }
-    const chosen = rank === undefined ? codecs : codecs.filter((_, index) => index + 1 === rank);
-    if (chosen.length === 0 || (algo && chosen[0].algo !== algo)) {
-      const chain = codecs.map((codec, index) => `${index + 1}: ${codec.algo}`).join(', ') || 'none';
-      throw new ZswapError('invalid_argument', `No secondary codec matches; by priority they are ${chain}`);
-    }
-    return { codecs: chosen, priority: rank ?? codecs.length, isLastResort: (rank ?? codecs.length) === codecs.length };
-  }
+    const planOf = (
+      chosen: readonly Codec[],
+      rank: number,
+      isLastResort = rank === codecs.length,
+    ): RecompressionPlan => ({ codecs: chosen, priority: rank, isLastResort, thresholdBytes: Infinity });
+    if (priority === undefined && !algo && codecs.length > 0) return planOf(codecs, codecs.length);
 
-  private canGain(entry: number, { priority }: Pick<Recipe, 'priority'>): boolean {
-    const { entries } = this.core;
-    const content = entries.contentOf(entry);
-    return entries.priority(content) < priority && !entries.has(content, Flag.hopeless);
-  }
-
-  private hasHotPages(slots: Slots): boolean {
-    const [own, shared] = [slots, undefined].map((owner) => this.core.accounts.tallyOf(owner));
-    return own.hot > own.hopeless || (own.shared > 0 && shared.hot > shared.hopeless);
+    const position = priority === undefined ? codecs.findIndex((codec) => codec.algo === algo) : priority - 1;
+    const codec = codecs[position] as Codec | undefined;
+    if (codec && (!algo || codec.algo === algo)) return planOf([codec], position + 1);
+    if (algo && priority === undefined) return planOf([resolveCodec({ algo }, 'cold', this.log)], 1, false);
+    const chain = codecs.map((other, index) => `${index + 1}: ${other.algo}`).join(', ') || 'none';
+    throw new ZswapError('invalid_argument', `No secondary codec matches; by priority they are ${chain}`);
   }
 
   private async recompressIdle(slots: Slots, signal: AbortSignal): Promise<void> {
-    const { entries } = this.core;
-    const recipe = { ...this.recipeFor({}), thresholdBytes: Infinity };
+    const { entries, accounts } = this.tables;
+    const [own, shared] = [accounts.tallyOf(slots.usage), accounts.tallyOf(undefined)];
+    const hasHotPages = own.hot > own.hopeless || (own.shared > 0 && shared.hot > shared.hopeless);
+    if (!hasHotPages) return;
     const tick = entries.nowTick();
-    const isChosen = (entry: number): boolean =>
-      entries.isInPool(entry) &&
-      this.canGain(entry, recipe) &&
-      entries.ageSeconds(entries.contentOf(entry), tick) >= this.settings.idleSeconds;
-    await this.runPageBatches(slots, recipe, isChosen, signal, Infinity);
+    const isIdle = (entry: number): boolean =>
+      entries.isInPool(entry) && entries.ageSeconds(entries.contentOf(entry), tick) >= this.settings.idleSeconds;
+    await this.recompressChosen(slots, this.planFor({}), isIdle, signal);
   }
 
-  private async runPageBatches(
+  private recompressChosen(
     slots: Slots,
-    recipe: Recipe,
+    plan: RecompressionPlan,
     isChosen: (entry: number) => boolean,
-    signal: AbortSignal | undefined,
-    maxPages: number,
+    signal?: AbortSignal,
+    maxPages?: number,
   ): Promise<RecompressionResult> {
-    const { counters } = this.core;
-    const batches = pageBatches(this.core, slots, this.settings.groupPages, isChosen);
-    return this.runBatches(batches, recipe, signal, maxPages, (result) => {
-      counters.recompressedPages += result.recompressedPages;
-      counters.recompressSavedBytes += result.savedBytes;
-    });
+    const { entries } = this.tables;
+    const canGain = (content: number): boolean =>
+      entries.priority(content) < plan.priority && !entries.has(content, Flag.hopeless);
+    const isDue = (entry: number): boolean => isChosen(entry) && canGain(entries.contentOf(entry));
+    const count = ({ recompressedPages, savedBytes }: RecompressionResult): void => {
+      this.counters.recompressedPages += recompressedPages;
+      this.counters.recompressSavedBytes += savedBytes;
+    };
+    const batches = pageBatches(this.tables, slots, this.settings.groupPages, isDue);
+    return this.runBatches(batches, plan, count, signal, maxPages);
   }
 
-  private async repackGroups(deadShare: number, signal: AbortSignal | undefined): Promise<void> {
-    const { groups, pools, counters } = this.core;
+  private async repackGroups(deadShare: number, signal?: AbortSignal): Promise<void> {
+    const { groups, pools } = this.tables;
     const { departures } = groups;
     const codecs = this.settings.codecs.length > 0 ? this.settings.codecs : [pools.current.recipe.codec];
-    const recipe = { codecs, priority: codecs.length, isLastResort: false, thresholdBytes: Infinity };
+    const plan = { codecs, priority: codecs.length, isLastResort: false, thresholdBytes: Infinity };
     const isChosen = (group: number): boolean =>
       groups.pageCount(group) - groups.liveCount(group) >= Math.max(1, groups.pageCount(group) * deadShare);
     if (groups.deadPages > 0) {
-      await this.runBatches(
-        groupBatches(this.core, this.settings.groupPages, isChosen),
-        recipe,
-        signal,
-        Infinity,
-        (result) => {
-          counters.repackedPages += result.recompressedPages;
-        },
-      );
+      const batches = groupBatches(groups, this.settings.groupPages, isChosen);
+      await this.runBatches(batches, plan, (done) => (this.counters.repackedPages += done.recompressedPages), signal);
     }
     if (!signal?.aborted) this.departuresSeen = departures;
   }
 
-  /** With a signal, this is background work. */
+  /** With a signal, this is background work: it takes one lane, and keeps to the CPU budget. */
   private async runBatches(
     batches: Iterator<Batch>,
-    recipe: Recipe,
-    signal: AbortSignal | undefined,
-    maxPages: number,
-    count: (result: RecompressionResult) => void,
+    plan: RecompressionPlan,
+    count: (done: RecompressionResult) => void,
+    signal?: AbortSignal,
+    pagesLeft = Infinity,
   ): Promise<RecompressionResult> {
-    const { clock, counters } = this.core;
+    const { clock } = this;
     const total = new RecompressionResult();
-    let pagesLeft = maxPages;
     const runLane = async (lane: Lane): Promise<void> => {
       const pacer = new Pacer(clock);
-      while (pagesLeft > 0 && !this.isStopped && !signal?.aborted && makeLeeway(this.core)) {
+      while (pagesLeft > 0 && !this.isStopped && !signal?.aborted && this.compactor.makeLeeway()) {
         const startMs = clock.nowMs();
         const next = batches.next();
         if (next.done) return;
         const batch = next.value().slice(0, pagesLeft);
         pagesLeft -= batch.length;
-        const running = batch.length > 0 ? new Regrouping(this.core, recipe).run(batch, lane) : undefined;
-        const ownMs = clock.nowMs() - startMs;
-        const outcome = await running;
-        if (outcome) {
-          total.add(outcome.result);
-          count(outcome.result);
-          counters.recompressCpuMs += ownMs + outcome.cpuMs;
-        }
-        if (signal) await this.sleepOff(ownMs + (outcome?.cpuMs ?? 0), signal);
+        const done = new RecompressionResult();
+        const running = batch.length > 0 ? this.regrouper.run(batch, plan, lane, done) : 0;
+        const cpuMs = clock.nowMs() - startMs + (await running);
+        total.add(done);
+        count(done);
+        if (batch.length > 0) this.counters.recompressCpuMs += cpuMs;
+        if (signal) await this.sleepOff(cpuMs, signal);
         if (pacer.due) await pacer.pause();
       }
     };
     // Every lane must have ended before the next pass may use its memory.
-    const endings = await Promise.allSettled(this.source.lanes(!signal).map(runLane));
-    for (const ending of endings) if (ending.status === 'rejected') throw ending.reason;
+    await allFinished(this.source.lanes(!signal).map(runLane));
     return total;
   }
 
@@ -210,6 +203,6 @@ export class Recompressor {
     if (this.sleepOwedMs < MIN_SLEEP_MS) return;
     const durationMs = this.sleepOwedMs;
     this.sleepOwedMs = 0;
-    await this.core.clock.sleep(durationMs, signal);
+    await this.clock.sleep(durationMs, signal);
   }
 }

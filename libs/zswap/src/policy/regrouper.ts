@@ -1,16 +1,16 @@
 import { PAGE_SIZE } from '#system';
 import type { Codec } from '../codecs/codecs.js';
-import type { Core } from '../api/core.js';
-import { formOf, Kind } from '../pages/entry-table.js';
-import { unlessFaulty } from '../errors.js';
-import { LEEWAY_BYTES } from '../limits.js';
-import { MAX_GROUP_PAGES } from '../pages/cold-groups.js';
-import type { Pool } from '../pools/pool.js';
-import type { Encoded } from '../codecs/group-encoder.js';
 import type { Lane } from '../codecs/worker-lanes.js';
+import { unlessFaulty } from '../errors.js';
+import type { GroupImage } from '../pages/cold-groups.js';
+import { formOf, Kind } from '../pages/entry-table.js';
+import type { PageTables } from '../pages/page-tables.js';
+import type { Pool } from '../pools/pool.js';
+import type { Compactor } from './compactor.js';
+import type { PoolLimit } from './pool-limit.js';
 
 /** How a batch is to be recompressed. */
-export interface Recipe {
+export interface RecompressionPlan {
   readonly codecs: readonly Codec[];
   /** What the pages' priority becomes. */
   readonly priority: number;
@@ -36,19 +36,6 @@ export class RecompressionResult {
   }
 }
 
-/**
- * Tells whether the pool may grow by another group, after compacting it if need be. Recompression can make a pool
- * larger: the objects that it frees leave gaps in pages that others still use.
- */
-export function makeLeeway({ limit, pools, counters }: Core): boolean {
-  while (limit.overshootBytes > LEEWAY_BYTES) {
-    const freedPages = pools.compact(MAX_GROUP_PAGES);
-    if (freedPages === 0) return false;
-    counters.pagesCompacted += freedPages;
-  }
-  return true;
-}
-
 /** A page as it was when its job began. */
 interface Member {
   readonly entry: number;
@@ -58,39 +45,41 @@ interface Member {
 }
 
 /** Replaces the content of a few entries by one denser object or group, if that saves memory. */
-export class Regrouping {
-  private readonly result = new RecompressionResult();
-
+export class Regrouper {
   constructor(
-    private readonly core: Core,
-    private readonly recipe: Recipe,
+    private readonly tables: PageTables,
+    private readonly compactor: Compactor,
+    private readonly limit: PoolLimit,
   ) {}
 
-  /** `cpuMs` is the time that the lane spent. */
-  run(batch: readonly number[], lane: Lane): Promise<{ result: RecompressionResult; cpuMs: number }> {
-    const { entries, pools } = this.core;
+  /** Adds what it did to `result`, and resolves to the CPU time that the lane spent, in milliseconds. */
+  run(batch: readonly number[], plan: RecompressionPlan, lane: Lane, result: RecompressionResult): Promise<number> {
+    const { entries, contents, pools } = this.tables;
     return entries.watching(async (alive) => {
       const members = this.readInto(lane.input, batch);
-      if (members.length === 0) return { result: this.result, cpuMs: 0 };
+      if (members.length === 0) return 0;
       for (const { entry } of members) alive.add(entry);
-      this.result.examinedPages += members.length;
-      const encoded = await lane.encode(members.length, this.recipe.codecs);
-      // Meanwhile pages may have been overwritten, written back, shared or made hot. Their positions are born dead.
+      result.examinedPages += members.length;
+      const encoded = await lane.encode(members.length, plan.codecs);
+      // Meanwhile pages may have been overwritten, written back, shared or made hot. Their positions stay empty.
       const unchanged = members.filter(
         ({ entry, form, reference }) =>
           alive.has(entry) && entries.form(entry) === form && entries.reference(entry) === reference,
       );
-      if (this.pays(unchanged, encoded.length, members.length)) {
-        const data = lane.output.subarray(0, encoded.length);
-        const replace = (): void => this.replace(unchanged, data, encoded, members.length);
-        if (makeLeeway(this.core)) unlessFaulty(() => pools.beyondBudget(replace));
-      } else if (unchanged.length === members.length && this.recipe.isLastResort) this.giveUp(members);
-      return { result: this.result, cpuMs: encoded.cpuMs };
+      if (encoded.length < plan.thresholdBytes * members.length && this.pays(unchanged, encoded.length)) {
+        const image = { ...encoded, data: lane.output.subarray(0, encoded.length), pageCount: members.length };
+        const replace = (): void => this.replace(unchanged, image, plan.priority, result);
+        if (this.compactor.makeLeeway()) unlessFaulty(() => pools.beyondBudget(replace));
+      } else if (unchanged.length === members.length && plan.isLastResort) {
+        for (const { entry } of members) contents.markHopeless(entry);
+        result.hopelessPages += members.length;
+      }
+      return encoded.cpuMs;
     });
   }
 
   private readInto(input: Uint8Array, batch: readonly number[]): Member[] {
-    const { entries, pages } = this.core;
+    const { entries, pages } = this.tables;
     const members: Member[] = [];
     for (const entry of batch) {
       const position = members.length;
@@ -103,18 +92,18 @@ export class Regrouping {
     return members;
   }
 
-  private pays(members: readonly Member[], length: number, pageCount: number): boolean {
-    if (length === 0 || length >= this.recipe.thresholdBytes * pageCount) return false;
+  private pays(members: readonly Member[], length: number): boolean {
+    if (length === 0) return false;
     const freed = this.freedBy(members);
     const sum = (sizes: number[]): number => sizes.reduce((total, size) => total + size, 0);
-    // Where a driver rounds up a lot, more bytes can take less memory; but the cgroup is charged for the bytes.
+    // The result must win twice: in bytes, which the cgroup is charged for, and in memory, which the driver rounds up.
     if (length > sum(freed.map((home) => home.length))) return false;
-    return this.core.pools.current.footprint(length) < sum(freed.map((home) => home.pool.footprint(home.length)));
+    return this.tables.pools.current.footprint(length) < sum(freed.map((home) => home.pool.footprint(home.length)));
   }
 
   /** The objects and groups that would be freed if all these pages left them. */
   private freedBy(members: readonly Member[]): { pool: Pool; length: number }[] {
-    const { entries, groups, pools } = this.core;
+    const { entries, groups, pools } = this.tables;
     const leaving = new Map<number, number>();
     const freed = [];
     for (const { entry, reference } of members) {
@@ -128,27 +117,21 @@ export class Regrouping {
     return freed;
   }
 
-  private replace(members: readonly Member[], data: Uint8Array, encoded: Encoded, pageCount: number): void {
-    const { contents, groups, accounts, cgroups } = this.core;
-    const { priority } = this.recipe;
-    const chargedBefore = cgroups.root.chargedBytes;
-    if (pageCount === 1) {
-      if (contents.replaceByObject(members[0].entry, data, encoded.encoding, priority) < 0) return;
+  private replace(members: readonly Member[], image: GroupImage, priority: number, result: RecompressionResult): void {
+    const { contents, groups, accounts, pools } = this.tables;
+    const bytesBefore = pools.storedBytes;
+    if (image.pageCount === 1) {
+      if (contents.replaceByObject(members[0].entry, image.data, image.encoding, priority) < 0) return;
     } else {
-      const group = groups.create({ ...encoded, data, pageCount }, accounts.of(members[0].entry));
+      const group = groups.create(image, accounts.of(members[0].entry));
       if (group < 0) return;
       for (const { entry, position } of members) {
         contents.detach(entry);
         contents.attach(entry, formOf(Kind.grouped, position, 0, 0, priority), group);
       }
     }
-    this.core.limit.notePeak();
-    this.result.recompressedPages += members.length;
-    this.result.savedBytes += chargedBefore - cgroups.root.chargedBytes;
-  }
-
-  private giveUp(members: readonly Member[]): void {
-    for (const { entry } of members) this.core.contents.markHopeless(entry);
-    this.result.hopelessPages += members.length;
+    this.limit.track();
+    result.recompressedPages += members.length;
+    result.savedBytes += bytesBefore - pools.storedBytes;
   }
 }

@@ -7,7 +7,7 @@ import { Pool, type PoolRecipe } from './pool.js';
 
 /** The pool that takes new objects, and the older ones, which live until their last object is freed. */
 export class PoolSet {
-  readonly pages = new PageAllocator();
+  readonly allocator = new PageAllocator();
   current: Pool;
   all: Pool[] = [];
 
@@ -46,8 +46,7 @@ export class PoolSet {
   }
 
   get metadataBytes(): number {
-    this.pages.trim();
-    return this.all.reduce((sum, pool) => sum + pool.metadataBytes, this.pages.metadataBytes);
+    return this.all.reduce((sum, pool) => sum + pool.metadataBytes, this.allocator.metadataBytes);
   }
 
   get(id: number): Pool {
@@ -55,17 +54,17 @@ export class PoolSet {
   }
 
   setBudget(maxBytes: number): void {
-    this.pages.budgetPages = Math.ceil(maxBytes / PAGE_SIZE);
+    this.allocator.budgetPages = Math.ceil(maxBytes / PAGE_SIZE);
   }
 
   /** For objects that must be taken whatever the limit, even by a driver that sizes itself by it. */
   beyondBudget<T>(task: () => T): T {
-    const { budgetPages } = this.pages;
-    this.pages.budgetPages = Infinity;
+    const { budgetPages } = this.allocator;
+    this.allocator.budgetPages = Infinity;
     try {
       return task();
     } finally {
-      this.pages.budgetPages = budgetPages;
+      this.allocator.budgetPages = budgetPages;
     }
   }
 
@@ -91,15 +90,25 @@ export class PoolSet {
     return 0;
   }
 
+  /** Gives all empty pages back to the system. */
+  trim(): void {
+    this.allocator.trim();
+    for (const pool of this.all) pool.parts.trim();
+  }
+
   destroy(): void {
     for (const pool of this.all.splice(0)) pool.driver.destroy();
-    this.pages.trim();
+    this.allocator.trim();
   }
 
   private create(recipe: PoolRecipe): Pool {
     const id = this.byId.indexOf(undefined);
     if (id < 0) throw new ZswapError('limit_exceeded', `${LIMITS.pools} pools still hold pages; let some drain first`);
-    const pool = new Pool(id, recipe, new GuardedDriver(recipe.driver, this.pages, recipe.driverOptions, this.onFault));
+    const pool = new Pool(
+      id,
+      recipe,
+      new GuardedDriver(recipe.driver, this.allocator, recipe.driverOptions, this.onFault),
+    );
     this.all.push((this.byId[id] = pool));
     return pool;
   }

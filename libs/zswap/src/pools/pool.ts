@@ -36,9 +36,9 @@ export class Pool {
   /** How many references are live, and the sum of their lengths. */
   referenceCount = 0;
   storedBytes = 0;
+  readonly parts = new RecordTable(16);
 
   private maxObjectBytes = PAGE_SIZE;
-  private readonly parts = new RecordTable(16);
   private readonly boxes: (Handle | undefined)[] = [];
   private readonly emptyBoxes: number[] = [];
 
@@ -49,7 +49,6 @@ export class Pool {
   ) {}
 
   get metadataBytes(): number {
-    this.parts.trim();
     return this.driver.figure('metadataBytes') + this.parts.sizeBytes + this.boxes.length * BOX_BYTES;
   }
 

@@ -1,5 +1,5 @@
 import type { OpenFile } from '#system';
-import { checksumOf } from '../pages/contents.js';
+import { checksumOf } from '../codecs/packed-page.js';
 import {
   BLOCK_HEAD_BYTES,
   MAGIC,

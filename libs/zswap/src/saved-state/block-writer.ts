@@ -1,5 +1,5 @@
 import type { OpenFile } from '#system';
-import { checksumOf } from '../pages/contents.js';
+import { checksumOf } from '../codecs/packed-page.js';
 import { BLOCK_HEAD_BYTES, MAGIC, PREAMBLE_BYTES, VERSION, type SnapshotHeader } from './format.js';
 
 const BLOCK_BYTES = 256 * 1024;

@@ -1,13 +1,15 @@
 import { PAGE_SIZE } from '#system';
+import type { CgroupTree } from '../cgroups/cgroup-tree.js';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { canDecode } from '../codecs/codecs.js';
+import { unpack } from '../codecs/packed-page.js';
 import { FILTERS } from '../codecs/pointer-filter.js';
-import type { Core } from '../api/core.js';
-import type { Slots } from '../devices/slots.js';
+import type { BackingLink } from '../devices/backing-link.js';
+import type { DeviceParts } from '../devices/device-parts.js';
+import { MAX_GROUP_PAGES } from '../limits.js';
+import type { Deduplicator } from '../pages/deduplicator.js';
 import { Flag, formOf, Kind, Word } from '../pages/entry-table.js';
-import { MAX_GROUP_PAGES } from '../pages/cold-groups.js';
-import { unpack } from '../pages/page-store.js';
-import { InPlaceTier } from '../devices/image-link.js';
+import type { PageTables } from '../pages/page-tables.js';
 import type { BlockReader } from './block-reader.js';
 import { HeadFlag, RecordType, type SnapshotHeader } from './format.js';
 
@@ -22,13 +24,13 @@ interface Head {
 const NO_ROOM = 'the pool driver has no room for its pages';
 
 /** Throws unless the saved pages belong with the backing store that the device has now. */
-export function checkSameBacking(header: SnapshotHeader, { tier }: Slots): void {
-  const image = tier instanceof InPlaceTier ? tier.path : undefined;
+export function checkSameBacking(header: SnapshotHeader, link: BackingLink | undefined): void {
+  const image = link?.image?.path;
   if (header.hasPages && header.image !== image) {
     const describe = (path?: string): string => (path === undefined ? 'no image' : `the image ${path}`);
     throw new Error(`its pages belong to a device with ${describe(header.image)}, and this one has ${describe(image)}`);
   }
-  if (header.backing && header.backing.type !== tier?.store.type) {
+  if (header.backing && header.backing.type !== link?.store.type) {
     throw new Error(
       `some of its pages lie in a backing store of type ${header.backing.type}, which the device lacks now`,
     );
@@ -41,22 +43,21 @@ export class SnapshotLoader {
   private readonly page = new Uint8Array(PAGE_SIZE);
 
   constructor(
-    private readonly core: Core,
-    private readonly slots: Slots,
+    private readonly tables: PageTables,
+    private readonly dedup: Deduplicator,
+    cgroups: CgroupTree,
+    private readonly device: DeviceParts,
     private readonly reader: BlockReader,
     private readonly header: SnapshotHeader,
   ) {
-    this.cgroups = header.cgroups.map((path) => core.cgroups.nearest(path));
+    this.cgroups = header.cgroups.map((path) => cgroups.nearest(path));
   }
 
   async load(): Promise<void> {
-    this.slots.budget.restore(this.header.budget);
+    this.device.budget.restore(this.header.budget);
     do await this.reader.readBlock();
-    while (this.core.pools.beyondBudget(() => this.loadBlock()));
+    while (this.tables.pools.beyondBudget(() => this.loadBlock()));
     this.reader.expectEnd();
-    this.core.limit.excuse();
-    this.core.limit.notePeak();
-    this.slots.usage.notePeak();
   }
 
   /** Tells whether more blocks follow. */
@@ -68,7 +69,7 @@ export class SnapshotLoader {
       else if (type === RecordType.packed) this.loadPacked(this.readHead());
       else if (type === RecordType.backed) this.loadBacked(this.readHead());
       else if (type === RecordType.group) this.loadGroup();
-      else if (type === RecordType.erased) this.slots.tier?.noteChanged(this.readSlot());
+      else if (type === RecordType.erased) this.device.link?.noteChanged(this.readSlot());
       else throw new Error(`it has a record of the unknown type ${type}`);
     }
     return true;
@@ -76,14 +77,14 @@ export class SnapshotLoader {
 
   private loadSameFilled(head: Head): void {
     const [low, high] = [this.reader.number(4), this.reader.number(4)];
-    const account = this.core.accounts.open(this.slots, head.cgroup);
-    this.enter(head, this.core.pages.addSameFilled(low, high, head.slot, account, head.tick));
+    const account = this.device.slots.openAccount(head.cgroup);
+    this.enter(head, this.tables.pages.addSameFilled(low, high, head.slot, account, head.tick));
   }
 
   private loadPacked(head: Head): void {
-    const { pages, dedup, contents, entries } = this.core;
+    const { pages, contents, entries } = this.tables;
     const packed = { encoding: this.readEncoding(), data: this.reader.bytes(PAGE_SIZE) };
-    const page = dedup.mode && unpack(packed, head.checksum, this.page) ? this.page : undefined;
+    const page = this.dedup.mode && unpack(packed, head.checksum, this.page) ? this.page : undefined;
     const entry = pages.addToPool(this.createEntry(head), page, packed, head.flags >>> HeadFlag.priorityShift);
     if (entry < 0) throw new Error(NO_ROOM);
     if (head.flags & HeadFlag.hopeless && entries.kind(entry) === Kind.object) contents.markHopeless(entry);
@@ -91,9 +92,9 @@ export class SnapshotLoader {
   }
 
   private loadBacked(head: Head): void {
-    const { tier } = this.slots;
-    const hasStore = tier instanceof InPlaceTier ? this.header.image === tier.path : this.header.backing;
-    if (!tier || !hasStore) throw new Error('it has a backed page, but no backing store');
+    const { link } = this.device;
+    const hasStore = link?.image ? this.header.image === link.image.path : this.header.backing;
+    if (!link || !hasStore) throw new Error('it has a backed page, but no backing store');
     const encoding = this.readEncoding();
     const placement = {
       slot: head.slot,
@@ -101,12 +102,12 @@ export class SnapshotLoader {
       location: this.reader.number(6),
     };
     if (placement.length === 0) throw new Error('a record is empty');
-    this.core.entries.set(tier.adopt(placement, encoding, head.checksum, head.cgroup), Word.accessTick, head.tick);
+    this.tables.entries.set(link.adopt(placement, encoding, head.checksum, head.cgroup), Word.accessTick, head.tick);
   }
 
   private loadGroup(): void {
     const { reader } = this;
-    const { groups, accounts, contents, dedup } = this.core;
+    const { groups, contents } = this.tables;
     const image = {
       encoding: this.readEncoding(),
       filter: reader.number(1, FILTERS.length + 1),
@@ -117,25 +118,25 @@ export class SnapshotLoader {
     for (let left = reader.number(1, image.pageCount + 1); left > 0; left--) {
       const position = reader.number(1, image.pageCount);
       const head = this.readHead();
-      const account = accounts.open(this.slots, head.cgroup);
+      const account = this.device.slots.openAccount(head.cgroup);
       group ||= groups.create(image, account);
       if (group < 0) throw new Error(NO_ROOM);
       if (groups.memberAt(group, position) !== 0) throw new Error('two pages claim one place in a group');
       const entry = this.createEntry(head);
       contents.attach(entry, formOf(Kind.grouped, position, 0, 0, head.flags >>> HeadFlag.priorityShift), group);
       account.lru.append(entry);
-      dedup.offer(entry);
+      this.dedup.offer(entry);
       this.enter(head, entry);
     }
   }
 
   private createEntry({ slot, cgroup, checksum, tick }: Head): number {
-    return this.core.entries.create(slot, this.core.accounts.open(this.slots, cgroup).id, checksum, tick);
+    return this.tables.entries.create(slot, this.device.slots.openAccount(cgroup).id, checksum, tick);
   }
 
   private enter(head: Head, entry: number): void {
-    if (head.flags & HeadFlag.idle) this.core.entries.raise(entry, Flag.idle);
-    this.slots.put(head.slot, entry);
+    if (head.flags & HeadFlag.idle) this.tables.entries.raise(entry, Flag.idle);
+    this.device.slots.put(head.slot, entry);
   }
 
   private readHead(): Head {
@@ -144,15 +145,16 @@ export class SnapshotLoader {
       slot: this.readSlot(),
       cgroup: this.cgroups[reader.number(2, this.cgroups.length)],
       checksum: reader.number(4),
-      tick: this.core.entries.tickAtAge(reader.number(4)),
+      tick: this.tables.entries.tickAtAge(reader.number(4)),
       flags: reader.number(1, 16),
     };
   }
 
   private readSlot(): number {
     const slot = this.reader.number(4);
-    if (slot >= this.slots.slotCount) throw new Error(`it holds page ${slot}, which lies past the device's new size`);
-    if (this.slots.index.get(slot) !== 0) throw new Error(`it holds page ${slot} twice`);
+    if (slot >= this.device.slots.count)
+      throw new Error(`it holds page ${slot}, which lies past the device's new size`);
+    if (this.device.slots.index.get(slot) !== 0) throw new Error(`it holds page ${slot} twice`);
     return slot;
   }
 

@@ -1,13 +1,14 @@
 import { Bitmap, messageOf, PAGE_SIZE, type OpenFile } from '#system';
-import type { Account } from '../pages/accounts.js';
 import { Encoding } from '../codecs/codec.js';
-import type { Core } from '../api/core.js';
-import type { Slots } from '../devices/slots.js';
-import { Flag, Kind, Word } from '../pages/entry-table.js';
+import type { PackedPage } from '../codecs/packed-page.js';
+import type { BackingLink } from '../devices/backing-link.js';
+import type { DeviceParts } from '../devices/device-parts.js';
+import type { ImageWriter } from '../devices/image-writer.js';
 import { unlessFaulty } from '../errors.js';
-import type { PackedPage } from '../pages/page-store.js';
-import { InPlaceTier } from '../devices/image-link.js';
-import type { Tier } from '../devices/backing-link.js';
+import type { Log } from '../log.js';
+import type { Account } from '../pages/accounts.js';
+import { Flag, Kind, Word } from '../pages/entry-table.js';
+import type { PageTables } from '../pages/page-tables.js';
 import { BlockWriter } from './block-writer.js';
 import { HeadFlag, RecordType, type SnapshotHeader } from './format.js';
 
@@ -24,40 +25,41 @@ export class SnapshotSaver {
   private damagedPages = 0;
 
   constructor(
-    private readonly core: Core,
-    private readonly slots: Slots,
+    private readonly tables: PageTables,
+    private readonly device: DeviceParts,
+    private readonly log: Log,
     file: OpenFile,
   ) {
     this.writer = new BlockWriter(file);
-    this.accounts = core.accounts.listOf(slots).filter(({ tally }) => tally.inRam + tally.backed > 0);
+    this.accounts = tables.accounts.listOf(device.usage).filter(({ tally }) => tally.inRam + tally.backed > 0);
     this.positions = new Map(this.accounts.map((account, position) => [account, position]));
-    this.nowTick = core.entries.nowTick();
+    this.nowTick = tables.entries.nowTick();
   }
 
   async save(): Promise<void> {
-    const { tier } = this.slots;
-    await (tier instanceof InPlaceTier ? this.saveUnwritten(tier) : this.savePages(tier));
+    const { link } = this.device;
+    await (link?.image ? this.saveUnwritten(link.image) : this.savePages(link));
     await this.writer.number(RecordType.end, 1).writeBlock();
     if (this.damagedPages === 0) return;
-    const pages = `${this.damagedPages} pages of ${this.slots.deviceName}`;
-    this.core.log('error', `${pages} could not be read from RAM; after the restart they give errors until rewritten`);
+    const pages = `${this.damagedPages} pages of ${this.device.name}`;
+    this.log('error', `${pages} could not be read from RAM; after the restart they give errors until rewritten`);
   }
 
   /** An image may be changed by others before the next start, so only what could not be written to it is saved. */
-  private async saveUnwritten(tier: InPlaceTier): Promise<void> {
+  private async saveUnwritten(image: ImageWriter): Promise<void> {
     const { writer } = this;
-    const { dirty, erased, suspect } = tier.writer;
-    await this.writeHeader({ hasPages: dirty.size + erased.size + suspect.size > 0, image: tier.path });
+    const { dirty, erased, suspect } = image;
+    await this.writeHeader({ hasPages: dirty.size + erased.size + suspect.size > 0, image: image.path });
     const page = new Uint8Array(PAGE_SIZE);
     for (const slot of dirty) {
-      const entry = this.slots.index.get(slot);
-      const isRead = unlessFaulty(() => (tier.writer.readDirty(slot, page), true));
-      if (this.core.entries.kind(entry) === Kind.sameFilled) this.putSameFilled(entry);
-      else this.putPacked(entry, isRead ? this.core.pages.compress(page) : DAMAGED);
+      const entry = this.device.slots.index.get(slot);
+      const isRead = unlessFaulty(() => (image.readDirty(slot, page), true));
+      if (this.tables.entries.kind(entry) === Kind.sameFilled) this.putSameFilled(entry);
+      else this.putPacked(entry, isRead ? this.tables.pages.compress(page) : DAMAGED);
       if (writer.isFull) await writer.writeBlock();
     }
     for (const slot of suspect) {
-      this.putBacked(this.slots.index.get(slot));
+      this.putBacked(this.device.slots.index.get(slot));
       if (writer.isFull) await writer.writeBlock();
     }
     for (const slot of erased) {
@@ -65,47 +67,47 @@ export class SnapshotSaver {
     }
   }
 
-  private async savePages(tier: Tier | undefined): Promise<void> {
+  private async savePages(link: BackingLink | undefined): Promise<void> {
     const { writer } = this;
-    const { entries } = this.core;
-    const { index } = this.slots;
-    const backing = tier && this.accounts.some(({ tally }) => tally.backed > 0) ? await this.seal(tier) : undefined;
+    const { entries } = this.tables;
+    const { index } = this.device.slots;
+    const backing = link && this.accounts.some(({ tally }) => tally.backed > 0) ? await this.seal(link) : undefined;
     await this.writeHeader({ hasPages: this.accounts.length > 0, backing });
     for (const account of this.accounts) {
       for (const entry of account.lru) {
         if (entries.kind(entry) === Kind.grouped) this.putGroup(entries.reference(entry));
-        else this.putPacked(entry, unlessFaulty(() => this.core.pages.pack(entry)) ?? DAMAGED);
+        else this.putPacked(entry, unlessFaulty(() => this.tables.pages.pack(entry)) ?? DAMAGED);
         if (writer.isFull) await writer.writeBlock();
       }
     }
     for (let slot = index.next(0); slot < Infinity; slot = index.next(slot + 1)) {
       const entry = index.get(slot);
       if (entries.kind(entry) === Kind.sameFilled) this.putSameFilled(entry);
-      else if (entries.kind(entry) === Kind.backed && backing) this.putBacked(entry);
-      else if (entries.kind(entry) === Kind.backed && tier) await this.putCopyOfBacked(entry, tier);
+      else if (entries.isBacked(entry) && backing) this.putBacked(entry);
+      else if (entries.isBacked(entry) && link) await this.putCopyOfBacked(entry, link);
       if (writer.isFull) await writer.writeBlock();
     }
   }
 
   /** Gives `undefined` if the store's pages will not be there at the next start, as when its file was deleted. */
-  private async seal({ store }: Tier): Promise<SnapshotHeader['backing']> {
+  private async seal({ store }: BackingLink): Promise<SnapshotHeader['backing']> {
     try {
       return { type: store.type, memento: await store.seal() };
     } catch (error) {
-      this.core.log('warn', `${messageOf(error)}; saving the backed pages of ${this.slots.deviceName} with the others`);
+      this.log('warn', `${messageOf(error)}; saving the backed pages of ${this.device.name} with the others`);
       return undefined;
     }
   }
 
   private writeHeader(header: Omit<SnapshotHeader, 'cgroups' | 'budget'>): Promise<void> {
     const cgroups = this.accounts.map(({ cgroup }) => cgroup.path);
-    return this.writer.writeHeader({ ...header, cgroups, budget: this.slots.budget.memento });
+    return this.writer.writeHeader({ ...header, cgroups, budget: this.device.budget.memento });
   }
 
   private putSameFilled(entry: number): void {
-    const { entries } = this.core;
+    const { entries } = this.tables;
     this.writer.number(RecordType.sameFilled, 1);
-    this.putHead(entry).number(entries.get(entry, Word.older), 4).number(entries.get(entry, Word.younger), 4);
+    this.putHead(entry).number(entries.get(entry, Word.fillLow), 4).number(entries.get(entry, Word.fillHigh), 4);
   }
 
   private putPacked(entry: number, page: PackedPage): void {
@@ -116,22 +118,22 @@ export class SnapshotSaver {
   }
 
   private putBacked(entry: number): void {
-    const { entries } = this.core;
+    const { entries } = this.tables;
     this.writer.number(RecordType.backed, 1);
     this.putHead(entry).number(entries.encoding(entry), 1).number(entries.length(entry), 2);
     this.writer.number(entries.reference(entry), 6);
   }
 
-  private async putCopyOfBacked(entry: number, tier: Tier): Promise<void> {
-    const [data] = await tier.store.read([tier.placementOf(entry)]);
-    this.putPacked(entry, { data, encoding: this.core.entries.encoding(entry) });
+  private async putCopyOfBacked(entry: number, link: BackingLink): Promise<void> {
+    const [data] = await link.store.read([link.placementOf(entry)]);
+    this.putPacked(entry, { data, encoding: this.tables.entries.encoding(entry) });
   }
 
   private putGroup(group: number): void {
-    const { groups, entries, accounts } = this.core;
+    const { groups, entries, accounts } = this.tables;
     if (this.savedGroups.has(group)) return;
     this.savedGroups.add(group);
-    const members = groups.members(group).filter((entry) => accounts.of(entry).slots === this.slots);
+    const members = groups.members(group).filter((entry) => accounts.of(entry).device === this.device.usage);
     const image = unlessFaulty(() => groups.image(group));
     if (!image) return members.forEach((entry) => this.putPacked(entry, DAMAGED));
 
@@ -144,7 +146,7 @@ export class SnapshotSaver {
   }
 
   private putHead(entry: number): BlockWriter {
-    const { entries } = this.core;
+    const { entries } = this.tables;
     const flags =
       (entries.has(entry, Flag.idle) ? HeadFlag.idle : 0) |
       (entries.has(entry, Flag.hopeless) ? HeadFlag.hopeless : 0) |
@@ -158,6 +160,6 @@ export class SnapshotSaver {
   }
 
   private positionOf(entry: number): number {
-    return this.positions.get(this.core.accounts.of(entry)) as number;
+    return this.positions.get(this.tables.accounts.of(entry)) as number;
   }
 }

@@ -6,10 +6,11 @@
 // The first change renames one to the other before it is acknowledged. A rename needs no room on the disk.
 import { dirname } from 'node:path';
 import { codeOf, messageOf, removeDraft, replaceFile, type Files, type OpenFile } from '#system';
+import type { SavedCopy } from '../devices/slots.js';
 import { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
 
-export class StateFile {
+export class StateFile implements SavedCopy {
   private readonly livePath: string;
   private isCurrent: boolean;
   private emptying: Promise<unknown> | undefined;
@@ -32,7 +33,6 @@ export class StateFile {
     return !this.isCurrent && this.files.existsSync(this.livePath);
   }
 
-  /** Throws if the snapshot cannot be withdrawn, since a crash would then bring old pages back. */
   beforeChange(): void {
     if (!this.isCurrent) return;
     try {
@@ -44,13 +44,16 @@ export class StateFile {
     this.emptying = this.files.empty(this.livePath).catch(() => undefined);
   }
 
-  /** For a change that only moves pages, where an old snapshot would fail its checksums and mislead nobody. */
-  tryBeforeChange(): void {
+  beforeMove(): void {
     try {
       this.beforeChange();
     } catch (error) {
       this.log('error', messageOf(error));
     }
+  }
+
+  open(): Promise<OpenFile> {
+    return this.files.open(this.path, 'r');
   }
 
   /** Replaces the snapshot at once, or leaves things as they were. */
@@ -60,7 +63,7 @@ export class StateFile {
       await this.files.makeFolder(dirname(this.path));
       await replaceFile(this.files, this.path, write);
       this.isCurrent = true;
-      // No more waiting from here on: the caller must learn of the snapshot before anything can withdraw it.
+      // No `await` from here on: a change that came in between would make a marker, which the next line would delete.
       this.files.removeSync(this.livePath);
       this.files.syncFolderSync(dirname(this.path));
     } catch (cause) {

@@ -1,0 +1,61 @@
+import { isInPlace, type BackingStore } from '#backing';
+import { PAGE_SIZE } from '#system';
+import { BackingHealth } from '../devices/backing-health.js';
+import type { DeviceParts } from '../devices/device-parts.js';
+import { Folios } from '../devices/folios.js';
+import { ImageLink } from '../devices/image-link.js';
+import { PackedLink } from '../devices/packed-link.js';
+import { SlotIndex } from '../devices/slot-index.js';
+import { Slots } from '../devices/slots.js';
+import { WritebackBudget } from '../devices/writeback-budget.js';
+import { DeviceUsage } from '../pages/device-usage.js';
+import { Intake } from '../policy/intake.js';
+import { Lifecycle, type Snapshots } from '../saved-state/lifecycle.js';
+import { SnapshotLoader } from '../saved-state/snapshot-loader.js';
+import { SnapshotSaver } from '../saved-state/snapshot-saver.js';
+import { StateFile } from '../saved-state/state-file.js';
+import type { Core } from './core.js';
+import type { DeviceOptions } from './device-options.js';
+import { DeviceReports } from './device-reports.js';
+import { Device } from './device.js';
+import { Requests } from './requests.js';
+
+/** Builds the parts of one device, from the lowest layer up, and gives each what it uses. Nothing is opened yet. */
+export function assembleDevice(core: Core, options: DeviceOptions, store: BackingStore | undefined): Device {
+  const { entries, accounts, contents, pages, pools, counters, cgroups, tables, log } = core;
+  const { clock, files } = core.environment;
+  const { name } = options;
+  const usage = new DeviceUsage(name, pools, accounts.shared);
+  const slots = new Slots(new SlotIndex(core.indexNodes, options.sizeBytes / PAGE_SIZE), usage, accounts, pages, clock);
+  const budget = new WritebackBudget(clock);
+  const parts: DeviceParts = { name, slots, usage, budget, home: cgroups.root, idleWritebackSeconds: Infinity };
+  if (store) {
+    const linkParts = { slots, budget, health: new BackingHealth(name, clock, log), entries, pages, counters, clock };
+    parts.link = slots.backing = isInPlace(store)
+      ? new ImageLink(linkParts, store, (options.backing as { path: string }).path, () => parts.home)
+      : new PackedLink(linkParts, store);
+  }
+
+  const folios = new Folios(parts, entries, contents, pages, core.promotion, clock);
+  const intake = new Intake(parts, folios, core.admission, entries, pages, pools, clock);
+  const stateFile =
+    options.stateFile === undefined ? undefined : new StateFile(options.stateFile, files, core.logFault);
+  const snapshots: Snapshots = {
+    save: (file) => new SnapshotSaver(tables, parts, log, file).save(),
+    async load(reader, header) {
+      await new SnapshotLoader(tables, core.dedup, cgroups, parts, reader, header).load();
+      core.limit.excuse();
+      core.admission.noteGrowth(usage, cgroups.root);
+    },
+  };
+  return new Device(
+    parts,
+    new Requests(slots, folios, intake, counters),
+    new Lifecycle(parts, stateFile, snapshots, log),
+    new DeviceReports(parts, entries, accounts, contents, counters),
+    cgroups,
+    core.reclaimer,
+    core.recompressor,
+    core.maintenance,
+  );
+}
