@@ -3,5 +3,6 @@ import { promisify } from 'node:util';
 
 /** Resolves to the standard output of an outside program, or rejects with its `code` and `stderr`. */
 export async function run(program, args, { timeoutMs = 120_000, cwd = undefined } = {}) {
-  return (await promisify(execFile)(program, args, { timeout: timeoutMs, cwd, encoding: 'utf8' })).stdout;
+  return (await promisify(execFile)(program, args, { timeout: timeoutMs, cwd, encoding: 'utf8', maxBuffer: 2 ** 26 }))
+    .stdout;
 }
