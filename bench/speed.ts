@@ -1,6 +1,7 @@
-// npm run bench -- [--rounds N] [--seconds S] [--only PART,...] [PAGES_FILE]
+// npm run bench -- [--rounds N] [--seconds S] [--only PART,...] [--release FOLDER] [PAGES_FILE]
 import { parseArgs } from 'node:util';
 import { againstPeers } from './speed/against-peers.js';
+import { againstRelease } from './speed/against-release.js';
 import { disturbances } from './speed/disturbances.js';
 import { idle } from './speed/idle.js';
 import { library, restFolios } from './speed/other-doors.js';
@@ -13,14 +14,17 @@ const { values, positionals } = parseArgs({
     rounds: { type: 'string', default: '5' },
     seconds: { type: 'string', default: '1.5' },
     only: { type: 'string' },
+    release: { type: 'string' },
   },
 });
 if (!['nbdkit', 'cc'].every(isInstalled)) throw new Error("This needs Debian's nbdkit, libnbd-dev and a C compiler");
 
 const effort = { rounds: Number(values.rounds), seconds: Number(values.seconds) };
 const corpus = loadCorpus(positionals[0]);
+const { release } = values;
 await runParts(
   {
+    ...(release && { release: () => againstRelease(corpus, effort, release) }),
     peers: () => againstPeers(corpus, effort),
     library: () => library(corpus),
     rest: () => restFolios(corpus, effort),

@@ -14,7 +14,7 @@ export const SMALL_WORKLOADS: Record<string, Workload> = {
   '4K random write, depth 16': { mode: 'randwrite', blockBytes: 4096, depth: 16 },
 };
 
-const WORKLOADS: Record<string, Workload> = {
+export const WORKLOADS: Record<string, Workload> = {
   ...SMALL_WORKLOADS,
   '256K sequential read, depth 8': { mode: 'read', blockBytes: 256 * 1024, depth: 8 },
   '256K sequential write, depth 8': { mode: 'write', blockBytes: 256 * 1024, depth: 8 },

@@ -69,14 +69,15 @@ export class Server {
 
 /** The built daemon, with the default config but for `config`. */
 export class Zswapd extends Server {
-  static start(config: object = {}): Promise<Zswapd> {
+  static start(config: object = {}, root = ROOT): Promise<Zswapd> {
     const server = new Zswapd();
     const file = join(server.folder, 'config.json');
     writeFileSync(
       file,
       JSON.stringify({ stateDir: '.', http: { listen: 'unix:http.sock' }, log: { level: 'warn' }, ...config }),
     );
-    const args = [join(ROOT, 'dist/apps/daemon/src/main.js'), 'serve', '--config', file];
+    const { bin } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
+    const args = [join(root, bin.zswapd), 'serve', '--config', file];
     return server.run(join(server.folder, 'daemon.json'), process.execPath, args);
   }
 
