@@ -11,7 +11,7 @@ const MUTANTS = [
     'writeback ignores a rewrite',
     'devices/packed-link.ts',
     'if (alive.has(entry))',
-    'if (this.evictable(slot) === entry)',
+    'if (this.evictable(placements[index].slot) === entry)',
   ],
   ['a stale copy is not released', 'devices/packed-link.ts', 'else this.store.release(', 'else void ('],
   ['a refused folio keeps its charges', 'policy/intake.ts', 'staged.unwind();\n    }\n    this.adm', '}\n    this.adm'],
