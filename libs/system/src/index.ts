@@ -16,4 +16,4 @@ export { RangeLock } from './scheduling/range-lock.js';
 export { sharedRuns } from './scheduling/shared-runs.js';
 export { throttled } from './throttled.js';
 export { grown } from './typed-arrays.js';
-export { usableMemoryBytes } from './usable-memory.js';
+export { resourceLimit, usableMemoryBytes } from './usable-memory.js';
