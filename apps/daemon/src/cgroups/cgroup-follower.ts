@@ -1,23 +1,23 @@
-import { readFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { dirname } from 'node:path';
 import { Inject, Injectable, type OnModuleDestroy } from '@nestjs/common';
-import { messageOf } from '#system';
-import { Zswap, type CgroupSettings } from '#zswap';
+import { Zswap } from '#zswap';
+import { cgroupSettings } from '../config/cache-settings.js';
+import type { CgroupConfig } from '../config/schema.js';
 import { LOGGER, type Logger } from '../log/logger.js';
 import { Settings } from '../state/settings.js';
 import { parseFlag, parseSize } from '../values/quantities.js';
+import { LimitFile } from './limit-file.js';
 
 const POLL_MS = 1000;
 
-const FILES: Record<string, (text: string) => CgroupSettings> = {
-  'memory.zswap.max': (text) => ({ zswapMax: text === 'max' ? Infinity : parseSize(text) }),
-  'memory.zswap.writeback': (text) => ({ writeback: parseFlag(text) }),
-};
-
-/** Copies the limits of real cgroup v2 folders, by polling them. While a file cannot be read, its last value holds. */
+/**
+ * Copies the limits of real cgroup v2 folders, by polling them. As in Linux, a folder is also bound by the folders above
+ * it. While a file cannot be read, its last value holds.
+ */
 @Injectable()
 export class CgroupFollower implements OnModuleDestroy {
-  private readonly unreadable = new Set<string>();
+  private readonly max = new LimitFile('memory.zswap.max', (text) => (text === 'max' ? Infinity : parseSize(text)));
+  private readonly writeback = new LimitFile('memory.zswap.writeback', parseFlag);
   private timer: NodeJS.Timeout | undefined;
   private isStopped = false;
 
@@ -29,10 +29,9 @@ export class CgroupFollower implements OnModuleDestroy {
 
   /** Resolves once every folder has been read, and goes on by itself. */
   async start(): Promise<void> {
-    for (const { path, follow } of this.settings.current.cgroups) {
-      if (follow === undefined) continue;
-      for (const name of Object.keys(FILES)) await this.copy(path, follow, name);
-    }
+    this.max.beginRound();
+    this.writeback.beginRound();
+    for (const cgroup of this.settings.current.cgroups) if (cgroup.follow) await this.copy(cgroup, cgroup.follow);
     if (!this.isStopped) this.timer = setTimeout(() => void this.start(), POLL_MS).unref();
   }
 
@@ -41,17 +40,32 @@ export class CgroupFollower implements OnModuleDestroy {
     clearTimeout(this.timer);
   }
 
-  private async copy(path: string, folder: string, name: string): Promise<void> {
-    const file = join(folder, name);
-    try {
-      const limits = FILES[name]((await readFile(file, 'utf8')).trim());
-      if (Object.values(limits).includes(undefined)) throw new Error('it does not hold a value that Linux would write');
-      // The cgroup may have been removed during the read.
-      if (this.settings.cgroup(path)?.follow === folder) this.cache.setCgroup(path, limits);
-      this.unreadable.delete(file);
-    } catch (error) {
-      if (!this.unreadable.has(file)) this.logger.warn(`Cgroup ${path} cannot follow ${file}: ${messageOf(error)}`);
-      this.unreadable.add(file);
-    }
+  private async copy(cgroup: CgroupConfig, followed: string): Promise<void> {
+    const { path } = cgroup;
+    const folders = this.foldersFor(path, followed);
+    const warn = (problem: string): void => this.logger.warn(`Cgroup ${path} cannot follow ${problem}`);
+    const configured = cgroupSettings(cgroup);
+    const [ownMax = configured.zswapMax, ...maxAbove] = await this.max.valuesIn(folders, warn);
+    const [ownWriteback = configured.writeback, ...writebackAbove] = await this.writeback.valuesIn(folders, warn);
+    // The cgroup may have been removed during the reads.
+    if (this.settings.cgroup(path)?.follow !== followed) return;
+    this.cache.setCgroup(path, {
+      zswapMax: Math.min(...[ownMax, ...maxAbove].map((max) => max ?? Infinity)),
+      writeback: ownWriteback && !writebackAbove.includes(false),
+    });
   }
+
+  /** The folder and those above it, up to one that an ancestor of the cgroup follows: that one applies already. */
+  private foldersFor(path: string, followed: string): string[] {
+    const covered = new Set(ancestorsOf(path).map((ancestor) => this.settings.cgroup(ancestor)?.follow));
+    const above = ancestorsOf(followed);
+    const end = above.findIndex((folder) => covered.has(folder));
+    return [followed, ...(end < 0 ? above : above.slice(0, end))];
+  }
+}
+
+/** The nearest first. */
+function ancestorsOf(path: string): string[] {
+  const parent = dirname(path);
+  return parent === path ? [] : [parent, ...ancestorsOf(parent)];
 }
