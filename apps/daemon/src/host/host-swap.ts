@@ -1,6 +1,6 @@
 // A daemon that holds its own host's swap can wait for itself in two ways: its pages get swapped out to it, or it
 // allocates and the kernel makes room by writing to it. Locked memory stops the first, the I/O flusher mark the second.
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, writeFileSync } from 'node:fs';
 import { libc, messageOf } from '#system';
 import { ConfigError } from '../config/config-error.js';
 import { areDiscardsIgnored, ignoreDiscards } from './discard-filter.js';
@@ -8,6 +8,7 @@ import { liftLockLimit, lockMemory } from './memory-lock.js';
 import { claimReserve, reserveWarnings } from './reserve.js';
 import { restartInPlace } from './restart.js';
 import { prctl, succeeds } from './system-calls.js';
+import { threadStatus } from './thread-status.js';
 
 const CAP_SYS_RESOURCE = 24;
 const PR_CAP_AMBIENT = 47;
@@ -63,10 +64,7 @@ function restartPrepared(): void {
 }
 
 function isFlusher(threadId: number | string): boolean {
-  const stat = readFileSync(`/proc/self/task/${threadId}/stat`, 'latin1');
-  // The thread's name comes in brackets, and may have spaces in it.
-  const flags = Number(stat.slice(stat.lastIndexOf(')')).split(' ')[7]);
-  return (flags & FLUSHER_FLAGS) === FLUSHER_FLAGS;
+  return (threadStatus(threadId).flags & FLUSHER_FLAGS) === FLUSHER_FLAGS;
 }
 
 function refuse(...reasons: string[]): never {
