@@ -7,6 +7,8 @@ import { libc } from '#system';
 import { cleanUp, Daemon, ROOT, scratchFolder, startDaemon, until } from '../support/daemon.js';
 import { NotifySocket } from '../support/notify-socket.js';
 import { makePages } from '../support/pages.js';
+import { run } from '../support/programs.js';
+import { occupy, TENANTS } from '../support/tenants.js';
 
 const MIB = 2 ** 20;
 const CAP_IPC_LOCK = 14n;
@@ -41,6 +43,22 @@ describe('lockMemory', () => {
     expect(output).toMatch(/cannot lock memory.*RLIMIT_MEMLOCK, CAP_IPC_LOCK/);
     expect(output).toMatch(/cannot become an I\/O flusher.*CAP_SYS_RESOURCE/);
     expect(output).toMatch(/OOM killer.*CAP_SYS_RESOURCE/);
+  });
+
+  when(libc)("gets by without sched_getscheduler and sched_setscheduler, as with musl's", async () => {
+    const [source, shim] = ['musl.c', 'musl.so'].map((name) => join(scratchFolder(), name));
+    const failing = (name) => `int ${name}() { errno = ENOSYS; return -1; }`;
+    writeFileSync(source, `#include <errno.h>\n${failing('sched_getscheduler')}\n${failing('sched_setscheduler')}`);
+    await run('cc', ['-shared', '-fPIC', '-o', shim, source]);
+    const script = `const { claimReserve, reserveWarnings } = await import('${ROOT}dist/apps/daemon/src/host/reserve.js');
+      const isRefused = () => reserveWarnings().some((warning) => warning.includes('real-time scheduling was refused'));
+      console.log(isRefused(), (claimReserve(), isRefused()));`;
+    const output = await run('env', [`LD_PRELOAD=${shim}`, process.execPath, '--input-type=module', '-e', script]);
+    const isAllowed = await run('chrt', ['--rr', '1', 'true']).then(
+      () => true,
+      () => false,
+    );
+    expect(output).toBe(`true ${!isAllowed}\n`);
   });
 
   /** Where CAP_SYS_RESOURCE is not to be had, as in most containers, the lock is applied alone. */
@@ -110,6 +128,20 @@ describe('lockMemory', () => {
     const exited = daemon.stop();
     expect(await socket.next()).toBe('STOPPING=1');
     expect(await exited).toBe(0);
+    socket.close();
+  });
+
+  it('wait for a full socket without holding up a page, and then arrive in order', async () => {
+    const socket = new NotifySocket(join(scratchFolder(), 'notify'));
+    const fillerCount = socket.fill();
+    const daemon = await startDaemon(TENANTS, { env: { NOTIFY_SOCKET: socket.address } });
+    const tenant = await occupy(daemon);
+    await daemon.reload(TENANTS);
+    await tenant.isServed();
+    for (let count = 0; count < fillerCount; count++) await socket.next();
+    for (const message of [/^READY=1/, /^RELOADING=1/, /^READY=1/]) expect(await socket.next()).toMatch(message);
+    socket.fill();
+    expect(await daemon.stop()).toBe(0);
     socket.close();
   });
 

@@ -9,10 +9,12 @@ const SOCK_DGRAM_NONBLOCK_CLOEXEC = 0x8_0802;
 export class NotifySocket {
   private readonly descriptor = libc.bind('int socket(int, int, int)')(AF_UNIX, SOCK_DGRAM_NONBLOCK_CLOEXEC, 0);
   private readonly receive = libc.bind('int recv(int, void *, size_t, int)');
+  private readonly name;
 
   constructor(readonly address) {
-    const name = Buffer.concat([Buffer.from([AF_UNIX, 0]), Buffer.from(address.replace(/^@/, '\0'))]);
-    if (libc.bind('int bind(int, void *, int)')(this.descriptor, name, name.length) < 0) throw callFailure('bind');
+    this.name = Buffer.concat([Buffer.from([AF_UNIX, 0]), Buffer.from(address.replace(/^@/, '\0'))]);
+    if (libc.bind('int bind(int, void *, int)')(this.descriptor, this.name, this.name.length) < 0)
+      throw callFailure('bind');
   }
 
   /** The next message, other than those with which systemd-notify waits to be heard. */
@@ -21,6 +23,16 @@ export class NotifySocket {
     const length = await until(() => Math.max(0, this.receive(this.descriptor, buffer, buffer.length, 0)), 120_000);
     const message = buffer.toString('utf8', 0, length);
     return message === 'BARRIER=1' ? this.next() : message;
+  }
+
+  /** Sends messages to the socket until its queue is full, and tells how many. */
+  fill() {
+    const sendto = libc.bind('int sendto(int, const char *, size_t, int, void *, int)');
+    const sender = libc.bind('int socket(int, int, int)')(AF_UNIX, SOCK_DGRAM_NONBLOCK_CLOEXEC, 0);
+    let count = 0;
+    while (sendto(sender, 'X', 1, 0, this.name, this.name.length) > 0) count++;
+    closeSync(sender);
+    return count;
   }
 
   close() {

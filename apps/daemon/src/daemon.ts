@@ -8,7 +8,8 @@ import { AppModule } from './app.module.js';
 import { CgroupFollower } from './cgroups/cgroup-follower.js';
 import { CgroupsService } from './cgroups/cgroups.service.js';
 import type { LoadedConfig } from './config/load-config.js';
-import { DevicesService } from './devices/devices.service.js';
+import { ConnectionLimits } from './connections/connection-limits.js';
+import { DevicesService, UnsavedPages } from './devices/devices.service.js';
 import { HttpListener } from './http/http-listener.js';
 import { serveOpenApi } from './http/openapi.js';
 import type { Logger } from './log/logger.js';
@@ -38,14 +39,16 @@ export class Daemon {
     // Until a device is open there is nothing to save, so a failure here leaves nothing to close.
     const app = await createApp(AppModule.forRoot(loaded, logger));
     const [folder, settings, cache] = [app.get(StateFolder), app.get(Settings), app.get(Zswap)];
-    this.parts.push(folder, settings, cache, app);
+    const devices = app.get(DevicesService);
+    this.parts.push(folder, settings, { close: () => devices.closeAll() }, app);
     app.get(CgroupsService).apply(settings.current.cgroups);
     await app.get(CgroupFollower).start();
-    await app.get(DevicesService).openAll();
+    await devices.openAll();
 
     this.parts.push(app.get(NbdService).server);
     const nbd = await app.get(NbdService).listen();
-    const http = await HttpListener.start(config.http, app.getHttpAdapter().getInstance(), logger);
+    const express = app.getHttpAdapter().getInstance();
+    const http = await HttpListener.start(config.http, express, app.get(ConnectionLimits).http, logger);
     this.parts.push(http);
     const addresses = nbd.map(({ address }) => address);
     await folder
@@ -54,12 +57,17 @@ export class Daemon {
     return { url: http.url, nbd, cache, reloader: app.get(Reloader) };
   }
 
-  /** Closes every part, even if some fail, and returns what went wrong. */
-  async stop(): Promise<string[]> {
-    const failures: string[] = [];
-    for (const part of this.parts.splice(0).reverse())
-      await part.close().catch((error: unknown) => failures.push(messageOf(error)));
-    return failures;
+  /** Closes every part, even if some fail, and tells whether all went well. */
+  async stop(): Promise<boolean> {
+    let isWell = true;
+    for (const part of this.parts.splice(0).reverse()) {
+      await part.close().catch((error: unknown) => {
+        isWell = false;
+        if (error instanceof UnsavedPages) this.logger.fatal(error.message);
+        else this.logger.error(`While stopping: ${messageOf(error)}`);
+      });
+    }
+    return isWell;
   }
 }
 

@@ -21,7 +21,10 @@ function amount(value: number | 'max' | 'never' | undefined): number {
   return typeof value === 'number' ? value : Infinity;
 }
 
-export function poolSettings(pool: PoolConfig, drivers: DriverRegistry): PoolSettings & { driver: AnyDriver } {
+export function poolSettings(
+  pool: PoolConfig,
+  drivers: DriverRegistry,
+): PoolSettings & { driver: AnyDriver; maxBytes: number } {
   const { driver: type = DEFAULT_DRIVER, compressor = 'lz4', recompression = {} } = pool;
   const driver = drivers.find(type);
   if (!driver) throw new ZswapError('invalid_argument', `driver ${unknownDriver(drivers, type)}`);
@@ -31,7 +34,7 @@ export function poolSettings(pool: PoolConfig, drivers: DriverRegistry): PoolSet
     driverOptions: pool.driverOptions ?? {},
     compressor,
     level: pool.level ?? LEVELS[compressor].hot,
-    maxBytes: parseMemory(pool.maxSize ?? '20%'),
+    maxBytes: parseMemory(pool.maxSize ?? '20%') as number,
     acceptThresholdPercent: pool.acceptThresholdPercent ?? 90,
     dedup: pool.dedup ?? false,
     recompression: {

@@ -22,6 +22,9 @@ export function stateOf(device: Device): DeviceState {
   return device.problem === undefined ? 'ok' : 'degraded';
 }
 
+/** A stop has lost pages. No other failure may be reported as that. */
+export class UnsavedPages extends Error {}
+
 @Injectable()
 export class DevicesService {
   constructor(
@@ -52,6 +55,16 @@ export class DevicesService {
       if (this.settings.device(name)) continue;
       this.logger.warn(`There is no device ${name} now. Its saved pages stay in ${this.folder.savedPagesFile(name)}`);
     }
+  }
+
+  /** Saves the pages of every device. */
+  async closeAll(): Promise<void> {
+    await this.cache.close().catch((cause: unknown) => {
+      const names = this.cache.devices().flatMap((device) => (this.hasUnsavedPages(device) ? device.name : []));
+      if (names.length === 0) throw cause;
+      const loss = `What was only in RAM is lost, on ${names.join(', ')}`;
+      throw new UnsavedPages(`THE STATE WAS NOT SAVED: ${messageOf(cause)}. ${loss}`, { cause });
+    });
   }
 
   list(): DeviceView[] {
@@ -147,6 +160,12 @@ export class DevicesService {
     if (this.settings.device(name) || !existsSync(file)) return;
     const advice = 'put that device back in the config, or delete the file';
     throw new ZswapError('already_exists', `An earlier device ${name} has saved its pages in ${file}; ${advice}`);
+  }
+
+  /** A device's file of saved pages exists only while it is up to date. */
+  private hasUnsavedPages(device: Device): boolean {
+    if (device.hasLostPages || existsSync(this.folder.savedPagesFile(device.name))) return false;
+    return this.configOf(device.name).backing?.type !== 'image' || device.stats().dirtyPages > 0;
   }
 
   private async open(config: DeviceConfig): Promise<Device> {

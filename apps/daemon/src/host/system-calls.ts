@@ -1,6 +1,6 @@
 import { callFailure, libc } from '#system';
 
-type Argument = number | bigint | string | ArrayBufferView | readonly (string | null)[];
+type Argument = number | bigint | string | ArrayBufferView | null | readonly (string | null)[];
 
 /** A function of the C library that throws when it returns -1, or when there are no native calls. */
 export function systemCall(name: string, parameters: string): (...values: Argument[]) => number {

@@ -10,7 +10,6 @@ import type { Logger } from '../log/logger.js';
 import { formatAddress, parseAddress, type Address } from '../values/addresses.js';
 import { Turns } from './turns.js';
 
-const MAX_CONNECTIONS = 1024;
 const SERVER_OPTIONS = {
   headersTimeout: 10_000,
   requestTimeout: 60_000,
@@ -51,12 +50,17 @@ export class HttpListener {
     readonly url: string,
   ) {}
 
-  static async start({ listen, tls }: Config['http'], app: Express, logger: Logger): Promise<HttpListener> {
+  static async start(
+    { listen, tls }: Config['http'],
+    app: Express,
+    maxConnections: number,
+    logger: Logger,
+  ): Promise<HttpListener> {
     const options = { ...SERVER_OPTIONS, ...messageClassesFor(app) };
     const server = tls ? await createTlsServer(tls, options) : createServer(options);
     const turns = new Turns(app);
     server.on('request', (request, response) => turns.take(request, response));
-    server.maxConnections = MAX_CONNECTIONS;
+    server.maxConnections = maxConnections;
     try {
       const bound = await listenOn(server, parseAddress(listen) as Address, 0o600);
       server.on('error', (error) => logger.error(error.message));

@@ -1,23 +1,27 @@
-import { destination, pino, stdTimeFunctions, type DestinationStream, type Logger as PinoLogger } from 'pino';
+import { pino, stdTimeFunctions, type DestinationStream, type Logger as PinoLogger } from 'pino';
 import type { Config } from '../config/config.js';
+import { unblockStandardStreams } from './standard-streams.js';
 
 export type Logger = PinoLogger;
 
 /** The token under which Nest provides the logger. */
 export const LOGGER = Symbol('logger');
 
-/** JSON lines on standard error, or plain ones on a terminal. */
+/** JSON lines on standard error, or plain ones on a terminal. From now on no output of the process blocks. */
 export async function createLogger({ level, format }: Config['log']): Promise<Logger> {
   const isText = format === 'text' || (format === 'auto' && process.stderr.isTTY);
-  // A log on a full disk must not end the process, and every page with it.
-  const output = destination({ fd: 2, sync: true, maxLength: 2 ** 20 }).on('error', () => undefined);
+  const output: DestinationStream = { write: (line) => process.stderr.write(line) };
   const options = {
     level,
     base: undefined,
     timestamp: stdTimeFunctions.isoTime,
     formatters: { level: (label: string) => ({ level: label }) },
   };
-  return pino(options, isText ? await asText(output) : output);
+  const logger = pino(options, isText ? await asText(output) : output);
+  unblockStandardStreams((lineCount) => logger.warn(`${lineCount} lines of output were dropped, since it was blocked`));
+  // Node.js's own listener would print plain text among the JSON.
+  process.removeAllListeners('warning').on('warning', ({ name, message }) => logger.warn(`${name}: ${message}`));
+  return logger;
 }
 
 async function asText(output: DestinationStream): Promise<DestinationStream> {

@@ -2,6 +2,7 @@
 import type { DeviceView } from '#client/api';
 import type { NbdStats } from '#nbd';
 import { PAGE_SIZE, type CgroupInfo, type PoolInfo, type Stats } from '#zswap';
+import { droppedLineCount } from '../log/standard-streams.js';
 import { VERSION } from '../text/version.js';
 
 /** Devices, and cgroups, past this many get no series of their own. */
@@ -147,6 +148,7 @@ export const FAMILIES: readonly Family[] = [
   single('nbd_written_bytes_total', 'Bytes written over NBD.', ({ nbd }) => nbd.bytesWritten),
   single('nbd_in_flight_bytes', 'Memory for unfinished requests and unsent replies.', ({ nbd }) => nbd.bytesInFlight),
 
+  single('log_dropped_lines_total', 'Lines of output that were dropped, since it was blocked.', droppedLineCount),
   single('process_resident_memory_bytes', 'All the RAM that the process holds.', () => process.memoryUsage.rss()),
   single('process_cpu_seconds_total', 'CPU time of the process.', () => (process.cpuUsage().user + process.cpuUsage().system) / 1e6),
   single('process_start_time_seconds', 'When the process started, since 1970.', () => Math.round(performance.timeOrigin / 1000)),

@@ -7,6 +7,7 @@ import { poolSettings } from '../config/cache-settings.js';
 import { plainCopy } from '../config/config.js';
 import { DEFAULT_DRIVER } from '../config/plugins.js';
 import { PoolConfig } from '../config/schema.js';
+import { checkPoolFits } from '../host/process-limits.js';
 import { Settings } from '../state/settings.js';
 import { Optional } from '../values/fields.js';
 import { flag } from '../values/value-types.js';
@@ -41,7 +42,10 @@ export class PoolService {
 
   /** Applies all the settings, or throws and applies none. */
   apply(pool: PoolConfig): void {
-    this.cache.configure(poolSettings(pool, this.drivers));
+    const settings = poolSettings(pool, this.drivers);
+    const { maxBytes, poolBytes } = this.cache.pool();
+    if (settings.maxBytes > maxBytes) checkPoolFits(settings.maxBytes, poolBytes);
+    this.cache.configure(settings);
   }
 
   async change(request: PoolChange): Promise<PoolView> {

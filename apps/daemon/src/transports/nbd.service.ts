@@ -6,6 +6,7 @@ import { Zswap } from '#zswap';
 import { CONFIG, type Config } from '../config/config.js';
 import { usesTls } from '../config/consistency.js';
 import type { NbdListenerConfig, NbdTlsConfig } from '../config/schema.js';
+import { ConnectionLimits } from '../connections/connection-limits.js';
 import { DeviceClients } from '../devices/device-clients.js';
 import { Latencies } from '../latencies/latencies.js';
 import { LOGGER, type Logger } from '../log/logger.js';
@@ -25,11 +26,12 @@ export class NbdService {
     @Inject(CONFIG) private readonly config: Config,
     private readonly cache: Zswap,
     private readonly clients: DeviceClients,
+    connections: ConnectionLimits,
     latencies: Latencies,
     @Inject(LOGGER) logger: Logger,
   ) {
     this.server = new NbdServer({
-      limits: { connections: config.nbd.maxConnections },
+      limits: { connections: connections.nbd },
       pollMicroseconds: config.nbd.pollMicroseconds,
       log: (level, message, fields) => logger[level](fields ?? {}, message),
       onLatency: (command, seconds) => latencies.nbd.observe({ command }, seconds),

@@ -83,7 +83,8 @@ class EncoderThread {
     const worker = new Worker(createRequire(import.meta.url).resolve('#recompression-worker'), {
       workerData: this.memory,
       execArgv: [],
-      resourceLimits: { maxYoungGenerationSizeMb: 2 },
+      // By default a thread reserves 512 MiB for code, and under `ulimit -v` ends the process if it cannot.
+      resourceLimits: { maxYoungGenerationSizeMb: 2, codeRangeSizeMb: 16 },
     });
     const answer = (reply: JobReply): void => {
       this.waiting.get(reply.lane)?.(reply);
