@@ -36,6 +36,15 @@ describe('without native code', () => {
     expect(statSync(bench.path()).blocks * 512).toBeLessThan(100 * PAGE_SIZE);
   });
 
+  it('an erasure that keeps its range allocated fills the holes', async () => {
+    const device = await openImage();
+    await device.write([0, 1, 2, 300]);
+    await (device.store as InPlaceStore).erase(1, 200, { keepAllocated: true });
+    for (const slot of slotsFrom(1, 200)) device.enter(slot, slot, new Uint8Array(PAGE_SIZE));
+    await device.verify();
+    expect(statSync(bench.path()).blocks * 512).toBeGreaterThanOrEqual(202 * PAGE_SIZE);
+  });
+
   it('a swap file shrinks by truncation alone', async () => {
     const device = await bench.open({ type: 'swapfile', path: bench.path() });
     await device.write(slotsFrom(0, 4000));

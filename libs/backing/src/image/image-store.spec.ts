@@ -71,6 +71,15 @@ describe('an image', () => {
     await device.verify([499]);
   });
 
+  it('gives blocks to a range that is to stay allocated, holes included', async () => {
+    const { device, store } = await openImage();
+    await device.write([0, 1, 2, 300]);
+    await store.erase(1, 200, { keepAllocated: true });
+    for (const slot of slotsFrom(1, 200)) device.enter(slot, slot, new Uint8Array(PAGE_SIZE));
+    await device.verify();
+    expect(statSync(bench.path()).blocks * 512).toBeGreaterThanOrEqual(202 * PAGE_SIZE);
+  });
+
   it('moves adjacent pages with one call', async () => {
     const { device } = await openImage();
     const writes = intercept('writev', (real, ...values) => real(...values));

@@ -10,6 +10,7 @@ import { BackingError } from '../store/backing-error.js';
 import type {
   BackingMemento,
   BackingRecord,
+  EraseOptions,
   InPlaceStore,
   Placement,
   PlacementIndex,
@@ -108,12 +109,13 @@ export class ImageStore implements InPlaceStore {
     return pages.map((page) => (page.length === PAGE_SIZE ? page : Buffer.concat([page], PAGE_SIZE)));
   }
 
-  async erase(firstSlot: number, slotCount: number): Promise<void> {
+  async erase(firstSlot: number, slotCount: number, { keepAllocated }: EraseOptions = {}): Promise<void> {
     const { file, ledger } = this.state;
     const extent = this.extentOf(firstSlot, slotCount);
     if (slotCount === 0) return;
     await ledger.change(firstSlot, slotCount, async () => {
-      if (!(await file.punchHole(extent.start, extent.length))) await writeZeros(file, extent);
+      if (keepAllocated) await writeZeros(file, extent);
+      else if (!(await file.punchHole(extent.start, extent.length))) await zeroData(file, extent);
     });
     this.measureSoon();
   }
@@ -132,6 +134,10 @@ export class ImageStore implements InPlaceStore {
 
   async seal(): Promise<BackingMemento> {
     await this.sync();
+    return this.sealAtOnce();
+  }
+
+  sealAtOnce(): BackingMemento {
     return { type: this.type };
   }
 
@@ -205,8 +211,13 @@ function adjacentRuns(records: readonly BackingRecord[]): BackingRecord[][] {
   return runs;
 }
 
-/** Skips what is zeros already, so that erasing a hole does not fill it. */
 async function writeZeros(file: LockedFile, { start, length }: Extent): Promise<void> {
+  for (let done = 0; done < length; done += ZEROS.length)
+    await file.write([ZEROS.subarray(0, length - done)], start + done);
+}
+
+/** Skips what is zeros already, so that erasing a hole does not fill it. */
+async function zeroData(file: LockedFile, { start, length }: Extent): Promise<void> {
   for (let position = start; position < start + length; position += ZEROS.length) {
     const stepBytes = Math.min(ZEROS.length, start + length - position);
     if (!(await holdsZeros(file, position, stepBytes))) await file.write([ZEROS.subarray(0, stepBytes)], position);

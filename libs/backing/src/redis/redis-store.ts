@@ -111,9 +111,8 @@ export class RedisStore implements BackingStore {
   }
 
   async seal(): Promise<BackingMemento> {
-    const { state } = this;
-    const { router, keyspace, hashes } = state;
-    state.isSealed = true;
+    const { router, keyspace, hashes } = this.state;
+    const memento = this.sealAtOnce();
     const command = { name: 'set', key: keyspace.sealKey, values: [1], replicas: this.options.waitReplicas };
     // Servers that are away may come back with every record. So the seal succeeds even if the mark cannot be set.
     const isMarked =
@@ -122,13 +121,19 @@ export class RedisStore implements BackingStore {
         () => true,
         (error: Error) => this.complain('Cannot confirm that the stored pages are still there', error),
       ));
+    return { ...memento, marked: Number(isMarked) };
+  }
+
+  sealAtOnce(): BackingMemento {
+    const { keyspace, hashes } = this.state;
+    this.state.isSealed = true;
     return {
       type: this.type,
       version: FORMAT_VERSION,
       prefix: keyspace.devicePrefix,
       epoch: keyspace.epoch,
       nextLocation: hashes.nextLocation,
-      marked: Number(isMarked),
+      marked: 0,
     };
   }
 

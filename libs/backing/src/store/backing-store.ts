@@ -37,6 +37,8 @@ export interface StoreContext {
   readonly instanceId: string;
   /** Reports trouble that fails no call. */
   warn(message: string): void;
+  /** The bytes that files must leave free, for saving pages, on the file system whose `st_dev` is `fileSystem`. */
+  reservedBytes?(fileSystem: number): number;
 }
 
 /** What a store needs to recognise its own records after a restart. Plain JSON data. */
@@ -73,8 +75,14 @@ export interface BackingStore {
   probe(): Promise<void>;
   /** Makes all completed writes durable and stops moving records, so that locations can be saved. */
   seal(): Promise<BackingMemento>;
+  /** Like `seal`, for a store that fails or hangs: it asks nothing of the medium, and so makes nothing durable. */
+  sealAtOnce(): BackingMemento;
   /** Lets go of the medium. With `discard`, the records are deleted too, unless they are the user's own image. */
   close(options: { readonly discard: boolean }): Promise<void>;
+}
+
+export interface EraseOptions {
+  readonly keepAllocated?: boolean;
 }
 
 /**
@@ -85,8 +93,11 @@ export interface InPlaceStore extends BackingStore {
   readonly inPlace: true;
   /** The runs of slots that held data when the store was opened. Every other slot was zeros. */
   existingRuns(): Iterable<SlotRun>;
-  /** Makes the slots read as zeros, and frees their room where the medium can. */
-  erase(firstSlot: number, slotCount: number): Promise<void>;
+  /**
+   * Makes the slots read as zeros, and frees their room where the medium can. With `keepAllocated` they all take room
+   * afterwards, even those that were holes, so the call can fail with `ENOSPC`.
+   */
+  erase(firstSlot: number, slotCount: number, options?: EraseOptions): Promise<void>;
   /** Makes all completed writes and erasures durable. */
   sync(): Promise<void>;
   /** The slots that a failed sync may have lost. Until they are written or erased anew, `sync` and `probe` fail. */

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { LockedFile } from '../files/locked-file.js';
 import { BackingError } from '../store/backing-error.js';
 import type { BackingRecord, PlacementIndex } from '../store/backing-store.js';
-import type { LockedFile } from '../files/locked-file.js';
 import type { SegmentLog } from './segment-log.js';
 import type { SegmentTable } from './segment-table.js';
 import type { Segment } from './segment.js';
@@ -182,9 +182,10 @@ export class Cleaner {
     const { table, log, index } = this.parts;
     const locations = await log.append(records);
     records.forEach(({ slot, from, data }, position) => {
-      // If the record was released while it was being copied, the original is dead already. Then the copy is dropped.
+      // The copy is dropped if the record was released meanwhile, or if its place may have been saved already.
       const to = locations[position];
-      table.release({ slot, location: index.move(slot, from, to) ? from : to, length: data.length });
+      const isMoved = !this.isStopped && index.move(slot, from, to);
+      table.release({ slot, location: isMoved ? from : to, length: data.length });
     });
   }
 

@@ -1,5 +1,9 @@
 import { rm } from 'node:fs/promises';
 import { PAGE_SIZE } from '#system';
+import { BestFitAllocator } from '../extents/best-fit.js';
+import { SequentialAllocator } from '../extents/sequential.js';
+import { readGathered } from '../files/gathered-read.js';
+import { LockedFile } from '../files/locked-file.js';
 import { BackingError } from '../store/backing-error.js';
 import type {
   BackingMemento,
@@ -10,10 +14,6 @@ import type {
   StoreContext,
 } from '../store/backing-store.js';
 import { checkRecords } from '../store/check-records.js';
-import { BestFitAllocator } from '../extents/best-fit.js';
-import { SequentialAllocator } from '../extents/sequential.js';
-import { readGathered } from '../files/gathered-read.js';
-import { LockedFile } from '../files/locked-file.js';
 import { Cleaner } from './cleaner.js';
 import { format, HEADER_BYTES, MAX_SEGMENT_BYTES, MIN_SEGMENT_BYTES, readHeader, type Header } from './header.js';
 import { SegmentLog } from './segment-log.js';
@@ -144,13 +144,21 @@ export class SwapfileStore implements BackingStore {
 
   async seal(): Promise<BackingMemento> {
     const { state } = this;
-    state.isSealed = true;
+    const memento = this.sealAtOnce();
     await state.queue.settle();
     const { lengthBytes } = state.log;
     await state.file.sync().catch((error: unknown) => (state.syncFailure ??= error));
     if (state.syncFailure) throw state.syncFailure;
     await this.probe();
-    return { type: this.type, id: state.header.id, lengthBytes };
+    return { ...memento, lengthBytes };
+  }
+
+  sealAtOnce(): BackingMemento {
+    const { state } = this;
+    state.isSealed = true;
+    state.cleaner.stop();
+    // A write that is under way may never lengthen the file, so no length is promised.
+    return { type: this.type, id: state.header.id, lengthBytes: 0 };
   }
 
   async close({ discard }: { readonly discard: boolean }): Promise<void> {
@@ -190,13 +198,17 @@ function segmentBytesFor(maxSize: number): number {
 }
 
 async function recognise(file: LockedFile, memento: BackingMemento): Promise<Header> {
+  const { size } = await file.stat();
+  if (size === 0) throw new BackingError(`The ${file.label} has been emptied, but the saved state needs it`, 'ESTALE');
   const header = await readHeader(file);
   if (header.id !== memento.id) {
     throw new BackingError(`The ${file.label} is not the one that the saved state describes`, 'ESTALE');
   }
-  const { size } = await file.stat();
   if (size < Number(memento.lengthBytes)) {
-    throw new BackingError(`The ${file.label} has been truncated from ${memento.lengthBytes} to ${size} bytes`);
+    throw new BackingError(
+      `The ${file.label} has been truncated from ${memento.lengthBytes} to ${size} bytes`,
+      'ESTALE',
+    );
   }
   return header;
 }

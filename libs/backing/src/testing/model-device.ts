@@ -68,8 +68,8 @@ export class ModelDevice implements PlacementIndex {
   }
 
   /** Seals and closes the store, and carries on with `next`. */
-  async restart(next: BackingStore): Promise<void> {
-    const memento = JSON.parse(JSON.stringify(await this.store.seal()));
+  async restart(next: BackingStore, seal: 'seal' | 'sealAtOnce' = 'seal'): Promise<void> {
+    const memento = JSON.parse(JSON.stringify(await this.store[seal]()));
     await this.store.close({ discard: false });
     this.store = next;
     await next.open(this, memento);

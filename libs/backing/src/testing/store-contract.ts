@@ -1,7 +1,7 @@
 import { describe, expect, it } from '@jest/globals';
 import { PAGE_SIZE } from '#system';
-import { isInPlace } from '../store/backing-store.js';
 import type { BackingOptions } from '../create-store.js';
+import { isInPlace } from '../store/backing-store.js';
 import { ModelDevice, slotsFrom } from './model-device.js';
 import { DEVICE_BYTES, eventually, StoreBench } from './store-bench.js';
 
@@ -83,6 +83,18 @@ export function describeStoreContract(name: string, optionsFor: (path: string) =
       await device.store.seal();
       for (const held of device.held.values()) device.store.release(held);
       await device.restart(bench.create(options()));
+      await device.verify();
+    });
+
+    it('moves nothing once it is sealed at once, and has its records afterwards', async () => {
+      const device = await bench.open(options());
+      await device.write(slotsFrom(0, 2000));
+      device.release(slotsFrom(0, 2000).filter((slot) => slot % 4 > 0));
+      // A swap file is cleaning by now.
+      await Promise.resolve();
+      const { moveCount } = device;
+      await device.restart(bench.create(options()), 'sealAtOnce');
+      expect(device.moveCount).toBe(moveCount);
       await device.verify();
     });
 
