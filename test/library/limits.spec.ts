@@ -193,3 +193,21 @@ describe('a cgroup', () => {
     expect(cache.cgroups().map(({ zswapCurrent }) => zswapCurrent)).toEqual([0, 0]);
   });
 });
+
+describe("a cgroup's name", () => {
+  it.each(['/machine.slice/machine-qemu\\x2d1\\x2dweb.scope', `/${'a\\x2d'.repeat(51)}`])(
+    "may have systemd's escapes, also over a restart: %s",
+    async (path) => {
+      const options = { cgroup: path, stateFile: bench.path('state') };
+      const first = await bench.open({}, options);
+      await fill(first.device, 0, noise);
+      await first.cache.close();
+      expect((await bench.open({}, options)).cache.cgroup(path).zswapCurrent).toBe(noise.length);
+    },
+  );
+
+  it.each(['/a\\b', '/a\\x2', '/..', '/a b', `/${'a'.repeat(256)}`, `/${'a'.repeat(255)}`.repeat(9)])(
+    'is refused if it is like %s',
+    (path) => expectFailure(() => bench.cache().setCgroup(path), 'invalid_argument', /cgroup's path/),
+  );
+});

@@ -2,14 +2,26 @@ import { ZswapError } from '../errors.js';
 import { LIMITS } from '../limits.js';
 import { Cgroup } from './cgroup.js';
 
+/** What systemd makes of any name: it writes each other byte as an escape. */
+const NAME = /^([\w@:+.-]|\\x[0-9a-f]{2})+$/i;
+const MAX_NAME_LENGTH = 255;
+/** The paths of all cgroups must fit in the header of a device's saved pages. */
+const MAX_PATH_LENGTH = 2048;
+
 /** Returns the path as `/a/b`. The slashes at its ends are optional. */
 export function normalCgroupPath(path: string): string {
   const inner = path.replace(/^\/|\/$/g, '');
   const names = inner === '' ? [] : inner.split('/');
-  const bad = names.find((name) => !/^[\w@:+.-]{1,128}$/.test(name) || /^\.+$/.test(name));
+  const bad = names.find((name) => name.length > MAX_NAME_LENGTH || !NAME.test(name) || /^\.+$/.test(name));
   if (bad !== undefined) {
-    const rule = 'takes 1 to 128 letters, digits and _ - . : @ +, and not dots alone';
+    const rule = `takes 1 to ${MAX_NAME_LENGTH} letters, digits, _ - . : @ + and escapes like \\x2d, and not dots alone`;
     throw new ZswapError('invalid_argument', `Each part of a cgroup's path ${rule}; ${JSON.stringify(bad)} does not`);
+  }
+  if (names.join('').length > MAX_PATH_LENGTH) {
+    throw new ZswapError(
+      'invalid_argument',
+      `A cgroup's path takes at most ${MAX_PATH_LENGTH} characters and its slashes`,
+    );
   }
   if (names.length > LIMITS.cgroupDepth) {
     throw new ZswapError('limit_exceeded', `Cgroups nest at most ${LIMITS.cgroupDepth} deep, not ${names.length}`);
