@@ -166,3 +166,22 @@ describe('a cold group', () => {
     await expectPages(device, 0, pages);
   });
 });
+
+describe('a page is hopeless only if it cannot shrink', () => {
+  it.each([1, 12])('and not for missing a threshold, in groups of %i', async (groupPages) => {
+    const { device } = await bench.open({ recompression: { groupPages } });
+    await fill(device, 0, makePages(1, 240, 'text'));
+    await fill(device, 240, makePages(1, 10, 'noise'));
+    expect(await device.recompress({ thresholdBytes: 20 })).toMatchObject({ recompressedPages: 0, hopelessPages: 10 });
+    expect(await device.recompress()).toMatchObject({ recompressedPages: 240, hopelessPages: 0 });
+  });
+
+  it('and not for being tried without the rest of its group', async () => {
+    const codecs = [{ algo: 'lz4' }, { algo: 'zstd' }] as const;
+    const { device } = await bench.open({ recompression: { codecs } });
+    await fill(device, 0, makePages(1, 12, 'text'));
+    await device.recompress({ priority: 1 });
+    expect(await device.recompress({ maxPages: 5 })).toMatchObject({ examinedPages: 5, hopelessPages: 0 });
+    expect(await device.recompress()).toMatchObject({ recompressedPages: 12 });
+  });
+});

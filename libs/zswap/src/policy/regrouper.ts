@@ -66,11 +66,12 @@ export class Regrouper {
         ({ entry, form, reference }) =>
           alive.has(entry) && entries.form(entry) === form && entries.reference(entry) === reference,
       );
-      if (encoded.length < plan.thresholdBytes * members.length && this.pays(unchanged, encoded.length)) {
+      const pays = this.pays(unchanged, encoded.length);
+      if (pays && encoded.length < plan.thresholdBytes * members.length) {
         const image = { ...encoded, data: lane.output.subarray(0, encoded.length), pageCount: members.length };
         const replace = (): void => this.replace(unchanged, image, plan.priority, result);
         if (this.compactor.makeLeeway()) unlessFaulty(() => pools.beyondBudget(replace));
-      } else if (unchanged.length === members.length && plan.isLastResort) {
+      } else if (!pays && plan.isLastResort && unchanged.length === members.length && this.standAlone(members)) {
         for (const { entry } of members) contents.markHopeless(entry);
         result.hopelessPages += members.length;
       }
@@ -99,6 +100,12 @@ export class Regrouper {
     // The result must win twice: in bytes, which the cgroup is charged for, and in memory, which the driver rounds up.
     if (length > sum(freed.map((home) => home.length))) return false;
     return this.tables.pools.current.footprint(length) < sum(freed.map((home) => home.pool.footprint(home.length)));
+  }
+
+  /** Pages that leave others behind in their group free nothing, however well they compress. */
+  private standAlone(members: readonly Member[]): boolean {
+    const batch = members.map(({ entry }) => entry);
+    return batch.every((entry) => this.tables.contents.neighbours(entry).every((other) => batch.includes(other)));
   }
 
   /** The objects and groups that would be freed if all these pages left them. */
