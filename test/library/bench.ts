@@ -1,6 +1,7 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, expect } from '@jest/globals';
 import { createBackingStore } from '#backing';
 import { zsmalloc } from '#drivers';
@@ -17,15 +18,24 @@ export class Bench {
   /** How long background work has asked to sleep. */
   sleptMs = 0;
 
+  /** How far the wall clock is off. */
+  wallJumpMs = 0;
+  /** What each device's store was told. */
+  contexts = new Map();
+  files = { ...systemFiles };
+
+  private hangs = new Map<string, { calls: string[]; ended: Promise<void>; resume: () => void }>();
   private caches: Zswap[] = [];
   private folder: string | undefined;
   private skippedMs = 0;
 
   constructor() {
     afterEach(async () => {
+      for (const { resume } of this.hangs.values()) resume();
       await Promise.allSettled(this.caches.map((cache) => cache.close()));
       if (this.folder) rmSync(this.folder, { recursive: true });
       [this.caches, this.folder, this.logs, this.sleptMs] = [[], undefined, [], 0];
+      [this.wallJumpMs, this.files] = [0, { ...systemFiles }];
     });
   }
 
@@ -45,13 +55,16 @@ export class Bench {
     const clock = {
       ...systemClock,
       nowMs: () => performance.now() + this.skippedMs,
-      wallMs: () => Date.now() + this.skippedMs,
+      wallMs: () => Date.now() + this.skippedMs + this.wallJumpMs,
       sleep: async (durationMs: number) => void (this.sleptMs += durationMs),
     };
     // A relative path starts at the scratch folder.
-    const createStore: typeof createBackingStore = (backing, context) =>
-      createBackingStore('path' in backing ? { ...backing, path: this.path(backing.path) } : backing, context);
-    const environment = { clock, files: systemFiles, lanes: new WorkerLanes(), createStore };
+    const createStore: typeof createBackingStore = (backing, context) => {
+      const placed = 'path' in backing ? { ...backing, path: this.path(backing.path) } : backing;
+      this.contexts.set(context.deviceName, context);
+      return this.hangable(createBackingStore(placed, context), context.deviceName);
+    };
+    const environment = { clock, files: this.files, lanes: new WorkerLanes(), createStore };
     const log = (level: string, message: string) => void this.logs.push(`${level}: ${message}`);
     const cache = new Zswap({ driver: zsmalloc, maxBytes: 256 * MIB, log, environment, ...options });
     this.caches.push(cache);
@@ -68,12 +81,44 @@ export class Bench {
     this.skippedMs += seconds * 1000;
   }
 
+  /** From now on these calls of the device's store do not begin. Returns the function that lets them. */
+  hang(deviceName: string, ...calls: string[]): () => void {
+    let end;
+    const resume = () => (this.hangs.delete(deviceName), end());
+    this.hangs.set(deviceName, { calls, ended: new Promise((resolve) => (end = resolve)), resume });
+    return resume;
+  }
+
+  /** Waits for the work with the clock running a hundred times as fast. */
+  async hurry<T>(work: Promise<T>): Promise<T> {
+    const timer = setInterval(() => this.skip(1), 10);
+    return work.finally(() => clearInterval(timer));
+  }
+
   /** Lets this much time pass, and then the work that runs by itself. */
   async tick(cache: Zswap, seconds = 1): Promise<void> {
     await cache.core.maintenance.settled();
     this.skip(seconds);
-    cache.core.tick();
+    cache.tick();
     await cache.core.maintenance.settled();
+  }
+
+  private hangable(store, deviceName: string) {
+    for (const call of ['open', 'write', 'read', 'erase', 'sync', 'probe', 'seal', 'close']) {
+      const real = store[call]?.bind(store);
+      if (!real) continue;
+      store[call] = (...values) => {
+        const hang = this.hangs.get(deviceName);
+        return hang?.calls.includes(call) ? hang.ended.then(() => real(...values)) : real(...values);
+      };
+    }
+    return store;
+  }
+}
+
+export async function until(condition: () => unknown): Promise<void> {
+  for (const deadline = performance.now() + 20_000; !condition(); await sleep(5)) {
+    if (performance.now() > deadline) throw new Error(`Never came true: ${condition}`);
   }
 }
 

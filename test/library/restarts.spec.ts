@@ -40,7 +40,7 @@ describe('after a restart', () => {
     await first.cache.close();
 
     const cache = bench.cache({ maxBytes: 64 * KIB });
-    const ticking = setInterval(() => cache.core.tick(), 0);
+    const ticking = setInterval(() => cache.tick(), 0);
     const device = await addDevice(cache, options).finally(() => clearInterval(ticking));
     expect(cache.stats().counters.written_back_pages).toBe(0);
     await bench.tick(cache);

@@ -1,7 +1,7 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
-import { PAGE_SIZE } from '#zswap';
 import { diskError, intercept } from '#backing/testing/disk-faults';
+import { PAGE_SIZE } from '#zswap';
 import { LIMITS } from '#zswap/limits';
 import { makePages } from '../support/pages.js';
 import { Bench, expectFailure, expectPages, fill, KIB, MIB, pagesOf, zeros } from './bench.js';
@@ -197,5 +197,36 @@ describe('an image', () => {
     fault.mockRestore();
     await (await open({ stateFile })).device.flush();
     expectImage(pages);
+  });
+});
+
+describe('zeros that are to stay allocated', () => {
+  const allocatedPages = () => statSync(bench.path('image')).blocks / 8;
+
+  it('have their blocks in an image, over data, holes and ragged ends, until they are trimmed', async () => {
+    const { cache, device } = await bench.open({}, { backing: bench.image(), sizeBytes: 16 * MIB });
+    await fill(device, 100, makePages(1, 200, 'noise'));
+    await device.flush();
+    await fill(device, 300, makePages(2, 16, 'noise'));
+    expect(await device.zero(512, 3000 * PAGE_SIZE, { keepAllocated: true })).toBeUndefined();
+    await bench.tick(cache);
+    await device.flush();
+    expect(allocatedPages()).toBeGreaterThanOrEqual(3001);
+    expect(readFileSync(bench.path('image')).equals(zeros(4096))).toBe(true);
+    await expectPages(device, 0, zeros(4096));
+
+    await device.zero(0, 16 * MIB);
+    await device.flush();
+    expect(allocatedPages()).toBeLessThan(8);
+  });
+
+  it('leave the rest of a ragged page alone', async () => {
+    const { device } = await bench.open({}, { backing: bench.image(), sizeBytes: MIB });
+    const expected = makePages(1, 4, 'noise');
+    await fill(device, 0, expected);
+    await device.zero(512, 3 * PAGE_SIZE, { keepAllocated: true });
+    await device.flush();
+    expected.fill(0, 512, 512 + 3 * PAGE_SIZE);
+    expect(pagesOf(readFileSync(bench.path('image')), 0, 4).equals(expected)).toBe(true);
   });
 });

@@ -77,6 +77,22 @@ describe("zram's controls", () => {
     expect(await device.store(9, pagesOf(pages, 0))).toBeUndefined();
   });
 
+  it.each([
+    ['400 days ahead and back', [400, 0]],
+    ['400 days back', [-400]],
+    ['an hour back', [-1 / 24]],
+  ])('refill the daily budget after the wall clock has jumped %s', async (_, jumps) => {
+    const { cache, device } = await openWithPages({ writebackBudgetBytes: PAGE_SIZE, writebackBudgetDaily: true });
+    cache.configure({ maxBytes: 0 });
+    for (const days of jumps) {
+      bench.wallJumpMs = days * DAY_SECONDS * 1000;
+      while (!(await device.store(9, pagesOf(pages, 0))));
+    }
+    bench.skip(DAY_SECONDS);
+    expect(await device.store(9, pagesOf(pages, 0))).toBeUndefined();
+    expect(await device.store(9, pagesOf(pages, 0))).toMatchObject({ reason: 'writeback_budget' });
+  });
+
   it("limit a device's memory", async () => {
     const { device } = await bench.open({}, { memLimitBytes: 10 * PAGE_SIZE });
     expect(await fillUp(device, makePages(1, 20, 'noise'))).toMatchObject({ storedPages: 10, reason: 'device_limit' });

@@ -120,8 +120,9 @@ export class Client {
     if (this.image) this.model.checkDurable(this.image, isChanging);
   }
 
-  /** Resolves when every call has ended. */
+  /** Resolves when every call has ended. This wakes the device's own store, and no other. */
   async idle(): Promise<void> {
+    await this.medium?.wake();
     while (this.running.size > 0) await Promise.all(this.running);
   }
 

@@ -10,7 +10,7 @@ const DAY_MS = 86_400_000;
 
 export const tick: Operation = ({ world, cache }) => {
   world.skip(world.random.chance(0.01) ? DAY_MS : 1000);
-  cache.core.tick();
+  cache.tick();
 };
 
 export const changeWeather: Operation = ({ world }) => {
@@ -92,6 +92,8 @@ export const disturbStore: Operation = ({ world }, { medium }) => {
     medium.loseUnsynced(() => true);
   }
 };
+
+export const hangStore: Operation = (_, { medium }) => medium?.hang();
 
 export const replaceDevice: Operation = (machine, client) => machine.replaceDevice(client);
 export const restart: Operation = (machine) => machine.restart();

@@ -100,8 +100,12 @@ export class ImageMedium extends Medium implements InPlaceStore {
     return {};
   }
 
+  sealAtOnce(): BackingMemento {
+    return {};
+  }
+
   async close(): Promise<void> {
-    this.world.check(this.changing.size === 0, 'The image was closed during a write');
+    this.world.check(this.changing.size === 0 || this.lateCount > 0, 'The image was closed during a write');
     this.isOpen = false;
     await this.world.delay();
   }

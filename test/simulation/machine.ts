@@ -89,7 +89,7 @@ export class Machine {
     Object.assign(this.cache.core, { logFault: log });
     for (const path of CGROUP_PATHS) if (world.random.chance(0.7)) this.cache.setCgroup(path);
     const opening = Promise.all(this.clients.map((client) => this.open(client, mayHaveLost)));
-    await world.finish(opening, () => world.random.chance(0.1) && this.cache.core.tick());
+    await world.finish(opening, () => world.random.chance(0.1) && this.cache.tick());
   }
 
   /** Closes in the middle of whatever is under way. */
@@ -106,9 +106,10 @@ export class Machine {
       return this.crash();
     }
     const failure = await world.finish(closing);
+    if (this.clients.some(({ medium }) => medium?.lastFaultMoment === Infinity)) world.reach('stop with a hung store');
     await world.finish(Promise.all(this.clients.map((client) => client.idle())));
-    const lastFaultMoment = Math.max(world.lastFaultMoment, this.clients[0].medium?.lastFaultMoment ?? -1);
-    world.check(!failure || lastFaultMoment > calledAt, `No fault explains this: ${failure?.message}`);
+    // Nothing that a backing store does may keep a device from being saved.
+    world.check(!failure || world.lastFaultMoment > calledAt, `No fault explains this: ${failure?.message}`);
     world.check(this.cache.core.pools.allocator.pageCount === 0, 'A closed cache still holds pages');
     world.reach(failure ? 'saving fails' : 'restart');
     await this.start(failure !== undefined);
@@ -127,7 +128,10 @@ export class Machine {
     const calledAt = ++world.moment;
     const failure = await world.finish(this.cache.removeDevice(client.name).catch((error: ZswapError) => error));
     await world.finish(client.idle());
-    if (failure) return world.check(client.image, `${client.name} could not be removed: ${failure.message}`);
+    if (this.cache.devices().includes(client.device)) {
+      return world.check(failure && client.image, `${client.name} could not be removed: ${failure?.message}`);
+    }
+    world.check(!failure || /unanswered/.test(failure.message), `Removing ${client.name} failed: ${failure?.message}`);
     if (client.image) {
       client.model.flushedAt = Math.max(calledAt, ++world.moment);
       client.checkDurable();

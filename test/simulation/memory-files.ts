@@ -29,6 +29,7 @@ export function memoryFiles(world: World): Files {
     createEmptySync: create,
     removeSync: (path) => void files.delete(path),
     syncFolderSync: () => undefined,
+    roomIn: async () => ({ fileSystem: 1, freeBytes: Infinity }),
     makeFolder: () => world.delay(),
     open: (path, flags) => later(() => (flags === 'w' && create(path), handleOf(find(path)))),
     rename: (from, to) => later(() => rename(from, to)),

@@ -71,6 +71,11 @@ export class PackedMedium extends Medium implements BackingStore {
     return { generation: this.generation };
   }
 
+  sealAtOnce(): BackingMemento {
+    this.isSealed = true;
+    return { generation: this.generation };
+  }
+
   async close({ discard }: { discard: boolean }): Promise<void> {
     this.isOpen = false;
     await this.world.delay();

@@ -1,11 +1,14 @@
 /** What even a short run must come to. A simulation that never gets somewhere proves nothing about it. */
 export const PATHS = [
+  'stop with a hung store',
   ...['zsmalloc', 'xvmalloc', 'kvec', 'tlsf', 'fixed', 'faulty'].map((type) => `driver: ${type}`),
   ...[
     'write fails',
     'read fails',
     'erase fails',
     'probe fails',
+    'write hangs',
+    'read hangs',
     'store is full',
     'record rots',
     'read gives wrong bytes',

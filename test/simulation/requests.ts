@@ -194,6 +194,13 @@ export const zero: Operation = (machine, client) => {
   });
 };
 
+export const zeroAllocated: Operation = (machine, client) => {
+  const { firstSlot, slotCount } = pickRange(machine, client);
+  const clear = (calledAt: number) => client.model.clear(firstSlot, slotCount, calledAt);
+  const call = (device: Device) => device.zero(firstSlot * PAGE_SIZE, slotCount * PAGE_SIZE, { keepAllocated: true });
+  client.send({ isChange: true, firstSlot, slotCount, call, apply: clear, applyInPart: clear });
+};
+
 export const reset: Operation = (machine, client) => {
   const clear = (calledAt: number) => client.model.clear(0, client.slotCount, calledAt);
   const call = (device: Device) => device.reset();

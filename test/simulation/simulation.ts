@@ -19,6 +19,7 @@ const REQUESTS = {
   read: 400,
   trim: 500,
   zero: 300,
+  zeroAllocated: 60,
   storeAnywhere: 60,
   storeInTurns: 60,
   flush: 100,
@@ -37,6 +38,7 @@ const COMMANDS = {
   recompress: 40,
   compact: 15,
   disturbStore: 200,
+  hangStore: 30,
   replaceDevice: 2,
   restart: 6,
   crash: 2,
@@ -51,6 +53,9 @@ function deckOf<Name extends string>(
 
 const requestDeck = deckOf(requests, REQUESTS);
 const deck = [...requestDeck, ...deckOf(commands, COMMANDS)];
+
+/** These must end although the store does not answer. */
+const HARD_WHILE_HUNG = [commands.restart, commands.replaceDevice, commands.reclaim];
 
 export interface Report {
   /** How often each path was taken. */
@@ -97,7 +102,8 @@ async function runEpisode(world: World, operationCount: number, commandShare: nu
   for (let count = 1; count <= operationCount; count++) {
     const client = random.pick(machine.clients);
     const position = random.below(random.chance(commandShare) ? deck.length : requestDeck.length);
-    const operation = deck[position];
+    const isAwkward = client.medium?.isHung && position >= requestDeck.length && random.chance(0.3);
+    const operation = isAwkward ? random.pick(HARD_WHILE_HUNG) : deck[position];
     // Only the cache knows where a waiting `storeAnywhere` falls among later requests, so none is sent meanwhile.
     const mustWait = () =>
       client.pending.length >= MAX_PENDING_REQUESTS ||

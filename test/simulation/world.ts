@@ -57,6 +57,11 @@ export class World implements Clock {
     });
   }
 
+  alarm(durationMs: number, ring: () => void): () => void {
+    const event = this.schedule(durationMs, ring);
+    return () => void (this.events = this.events.filter((other) => other !== event));
+  }
+
   /** The time that a disk or a thread takes, which lets calls overtake each other. */
   delay(): Promise<void> {
     return this.after(this.random.below(this.maxDelayMs * 100) / 100);
@@ -122,10 +127,13 @@ export class World implements Clock {
   }
 
   private after(delayMs: number): Promise<void> {
-    return new Promise((run) => {
-      const atMs = this.timeMs + delayMs;
-      this.events.splice(this.events.findLastIndex((event) => event.atMs > atMs) + 1, 0, { atMs, run });
-    });
+    return new Promise((run) => this.schedule(delayMs, run));
+  }
+
+  private schedule(delayMs: number, run: () => void) {
+    const event = { atMs: this.timeMs + delayMs, run };
+    this.events.splice(this.events.findLastIndex(({ atMs }) => atMs > event.atMs) + 1, 0, event);
+    return event;
   }
 }
 

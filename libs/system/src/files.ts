@@ -1,6 +1,10 @@
-import { closeSync, existsSync, fsyncSync, openSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { mkdir, open, rename, rm, truncate } from 'node:fs/promises';
+import { closeSync, constants, fsyncSync, lstatSync, openSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { access, mkdir, open, rename, rm, stat, statfs, truncate } from 'node:fs/promises';
 import { codeOf } from './errors.js';
+
+const { O_CREAT, O_NONBLOCK, O_RDONLY, O_TRUNC, O_WRONLY } = constants;
+/** Without O_NONBLOCK, a pipe in the file's place would hold a thread for ever. */
+const OPEN_FLAGS = { r: O_RDONLY | O_NONBLOCK, w: O_WRONLY | O_CREAT | O_TRUNC | O_NONBLOCK };
 
 export interface OpenFile {
   read(target: Uint8Array, offset: number, length: number, position: number): Promise<{ bytesRead: number }>;
@@ -12,7 +16,8 @@ export interface OpenFile {
 
 /** The file system, as our own state files use it. The simulation brings its own. What is made is for the owner alone. */
 export const systemFiles = {
-  existsSync: (path: string): boolean => existsSync(path),
+  /** Throws if it cannot tell. A file that is only out of reach must not pass for a missing one. */
+  existsSync: (path: string): boolean => lstatSync(path, { throwIfNoEntry: false }) !== undefined,
   renameSync: (from: string, to: string): void => renameSync(from, to),
   createEmptySync: (path: string): void => writeFileSync(path, '', { mode: 0o600 }),
   removeSync: (path: string): void => rmSync(path, { force: true }),
@@ -25,7 +30,14 @@ export const systemFiles = {
     }
   },
   makeFolder: (path: string): Promise<unknown> => mkdir(path, { recursive: true, mode: 0o700 }),
-  open: (path: string, flags: 'r' | 'w'): Promise<OpenFile> => open(path, flags, 0o600),
+  /** Fails unless files can be made in the folder. */
+  async roomIn(folder: string): Promise<{ fileSystem: number; freeBytes: number }> {
+    await access(folder, constants.W_OK);
+    const { bavail, bsize, blocks } = await statfs(folder);
+    // A file system without a size, such as ramfs, reports no blocks at all.
+    return { fileSystem: (await stat(folder)).dev, freeBytes: blocks === 0 ? Infinity : bavail * bsize };
+  },
+  open: (path: string, mode: 'r' | 'w'): Promise<OpenFile> => open(path, OPEN_FLAGS[mode], 0o600),
   rename: (from: string, to: string): Promise<void> => rename(from, to),
   empty: (path: string): Promise<void> => truncate(path),
   remove: (path: string): Promise<void> => rm(path, { force: true }),

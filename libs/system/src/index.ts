@@ -8,7 +8,7 @@ export { PAGE_SIZE } from './page-size.js';
 export { SeededRandom } from './seeded-random.js';
 export { RecordTable } from './record-table.js';
 export { allFinished } from './scheduling/all-finished.js';
-export { systemClock, type Clock } from './scheduling/clock.js';
+export { endsWithin, systemClock, type Clock } from './scheduling/clock.js';
 export { andThen, type Eventually } from './scheduling/eventually.js';
 export { Mutex } from './scheduling/mutex.js';
 export { Pacer } from './scheduling/pacer.js';

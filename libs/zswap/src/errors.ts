@@ -8,6 +8,7 @@ export type ErrorReason =
   | 'limit_exceeded'
   | 'no_backing_store'
   | 'pages_lost'
+  | 'unavailable'
   | 'closed'
   | 'backlog'
   | 'corrupt_page'

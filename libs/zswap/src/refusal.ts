@@ -1,3 +1,5 @@
+import { isBackingFailure } from './errors.js';
+
 export const REFUSAL_REASONS = [
   'pool_limit',
   'cgroup_limit',
@@ -21,3 +23,9 @@ export interface Refusal {
 
 /** `undefined` means stored. */
 export type StoreResult = Refusal | undefined;
+
+/** The refusal that a backing store's failure stands for. Any other error is thrown again. */
+export function refusalOf(error: unknown): Refusal {
+  if (!isBackingFailure(error)) throw error;
+  return { reason: error.reason, message: error.message };
+}

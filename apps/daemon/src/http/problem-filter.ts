@@ -24,6 +24,7 @@ const STATUS_OF: Record<ErrorReason, number> = {
   backing_failed: 502,
   backlog: 503,
   closed: 503,
+  unavailable: 503,
   backing_full: 507,
 };
 

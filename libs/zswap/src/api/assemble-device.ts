@@ -1,6 +1,7 @@
 import { isInPlace, type BackingStore } from '#backing';
 import { PAGE_SIZE } from '#system';
 import { BackingHealth } from '../devices/backing-health.js';
+import type { BackingLink } from '../devices/backing-link.js';
 import type { DeviceParts } from '../devices/device-parts.js';
 import { Folios } from '../devices/folios.js';
 import { ImageLink } from '../devices/image-link.js';
@@ -10,9 +11,12 @@ import { Slots } from '../devices/slots.js';
 import { WritebackBudget } from '../devices/writeback-budget.js';
 import { DeviceUsage } from '../pages/device-usage.js';
 import { Intake } from '../policy/intake.js';
-import { Lifecycle, type Snapshots } from '../saved-state/lifecycle.js';
+import { Closer } from '../saved-state/closer.js';
+import { Lifecycle, type Alone } from '../saved-state/lifecycle.js';
+import { Opener } from '../saved-state/opener.js';
 import { SnapshotLoader } from '../saved-state/snapshot-loader.js';
 import { SnapshotSaver } from '../saved-state/snapshot-saver.js';
+import type { Snapshots } from '../saved-state/snapshots.js';
 import { StateFile } from '../saved-state/state-file.js';
 import type { Core } from './core.js';
 import type { DeviceOptions } from './device-options.js';
@@ -21,37 +25,42 @@ import { Device } from './device.js';
 import { Requests } from './requests.js';
 
 /** Builds the parts of one device, from the lowest layer up, and gives each what it uses. Nothing is opened yet. */
-export function assembleDevice(core: Core, options: DeviceOptions, store: BackingStore | undefined): Device {
+export function assembleDevice(core: Core, options: DeviceOptions, newStore: () => BackingStore | undefined): Device {
   const { entries, accounts, contents, pages, pools, counters, cgroups, tables, log } = core;
   const { clock, files } = core.environment;
-  const { name } = options;
+  const { name, afterCrash = 'refuse' } = options;
   const usage = new DeviceUsage(name, pools, accounts.shared);
   const slots = new Slots(new SlotIndex(core.indexNodes, options.sizeBytes / PAGE_SIZE), usage, accounts, pages, clock);
   const budget = new WritebackBudget(clock);
-  const parts: DeviceParts = { name, slots, usage, budget, home: cgroups.root, idleWritebackSeconds: Infinity };
-  if (store) {
-    const linkParts = { slots, budget, health: new BackingHealth(name, clock, log), entries, pages, counters, clock };
-    parts.link = slots.backing = isInPlace(store)
-      ? new ImageLink(linkParts, store, (options.backing as { path: string }).path, () => parts.home)
-      : new PackedLink(linkParts, store);
-  }
+  const health = new BackingHealth(name, clock, log);
+  const parts: DeviceParts = { name, slots, usage, budget, health, home: cgroups.root, idleWritebackSeconds: Infinity };
+  const newLink = (): BackingLink | undefined => {
+    const store = newStore();
+    const linkParts = { slots, budget, health, entries, pages, counters, clock };
+    if (!store || !isInPlace(store)) return store && new PackedLink(linkParts, store);
+    return new ImageLink(linkParts, store, (options.backing as { path: string }).path, () => parts.home);
+  };
 
   const folios = new Folios(parts, entries, contents, pages, core.promotion, clock);
   const intake = new Intake(parts, folios, core.admission, entries, pages, pools, clock);
   const stateFile =
     options.stateFile === undefined ? undefined : new StateFile(options.stateFile, files, core.logFault);
   const snapshots: Snapshots = {
-    save: (file) => new SnapshotSaver(tables, parts, log, file).save(),
+    save: (file, backing) => new SnapshotSaver(tables, parts, log, file).save(backing),
     async load(reader, header) {
       await new SnapshotLoader(tables, core.dedup, cgroups, parts, reader, header).load();
       core.limit.excuse();
       core.admission.noteGrowth(usage, cgroups.root);
     },
   };
+  const opener = new Opener(parts, stateFile, snapshots, newLink, afterCrash, log);
+  const closer = new Closer(parts, stateFile, snapshots, accounts, core.savingTurns, log);
+  const requests = new Requests(slots, folios, intake, counters);
+  const alone: Alone = (task) => requests.alone(task);
   return new Device(
     parts,
-    new Requests(slots, folios, intake, counters),
-    new Lifecycle(parts, stateFile, snapshots, log),
+    requests,
+    new Lifecycle(parts, stateFile, opener, closer, folios, alone, core.savingRoom, core.devices, clock, log),
     new DeviceReports(parts, entries, accounts, contents, counters),
     cgroups,
     core.reclaimer,

@@ -4,7 +4,7 @@ import type { Folios } from '../devices/folios.js';
 import type { Slots } from '../devices/slots.js';
 import { isAllZero } from '../pages/same-filled.js';
 import type { Intake } from '../policy/intake.js';
-import type { StoreResult } from '../refusal.js';
+import { refusalOf, type StoreResult } from '../refusal.js';
 
 const ZERO_PAGE = new Uint8Array(PAGE_SIZE);
 
@@ -57,6 +57,13 @@ export class ByteRanges {
     return andThen(cleared, () =>
       andThen(this.zeroPart(offset, innerStart, cgroup), (refusal) => refusal ?? this.zeroPart(innerEnd, end, cgroup)),
     );
+  }
+
+  /** Like `zero`, but the range keeps its room in an image, and gets some where it had none. */
+  zeroAllocated(offset: number, length: number, cgroup: Cgroup): Eventually<StoreResult> {
+    const allocate = (): Eventually<StoreResult> =>
+      this.folios.allocate(firstSlotOf(offset), slotCountOf(offset, length))?.then(() => undefined, refusalOf);
+    return andThen(this.zero(offset, length, cgroup), (refusal) => refusal ?? allocate());
   }
 
   private zeroPart(start: number, end: number, cgroup: Cgroup): Eventually<StoreResult> {

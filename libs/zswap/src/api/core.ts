@@ -1,5 +1,5 @@
 import type { createBackingStore } from '#backing';
-import { RecordTable, throttled, type Clock, type Files } from '#system';
+import { Mutex, RecordTable, throttled, type Clock, type Files } from '#system';
 import { CgroupTree } from '../cgroups/cgroup-tree.js';
 import type { LaneSource } from '../codecs/worker-lanes.js';
 import { Counters } from '../counters.js';
@@ -26,6 +26,7 @@ import { Recompressor } from '../policy/recompressor.js';
 import { Regrouper } from '../policy/regrouper.js';
 import { PoolSet } from '../pools/pool-set.js';
 import type { PoolRecipe } from '../pools/pool.js';
+import { SavingRoom } from '../saved-state/saving-room.js';
 
 /** The world outside the cache. The simulation replaces it. */
 export interface Environment {
@@ -57,6 +58,8 @@ export class Core {
   readonly maintenance: Maintenance;
   readonly admission: Admission;
   readonly promotion: Promotion;
+  readonly savingRoom: SavingRoom;
+  readonly savingTurns = new Mutex();
 
   constructor(
     recipe: PoolRecipe,
@@ -102,8 +105,8 @@ export class Core {
       log,
       recompression,
     );
-    this.reclaimer = new Reclaimer(devices, entries, accounts, contents, clock);
     const jobs = (this.jobs = new Jobs((level, message) => this.logFault(level, message)));
+    this.reclaimer = new Reclaimer(jobs, devices, entries, accounts, contents, clock);
     this.maintenance = new Maintenance(
       jobs,
       devices,
@@ -116,6 +119,7 @@ export class Core {
     );
     this.admission = new Admission(limit, pools, counters, this.maintenance);
     this.promotion = new Promotion(entries, accounts, contents, pages, this.admission, counters);
+    this.savingRoom = new SavingRoom(limit, environment.files, log);
   }
 
   get tables(): PageTables {
@@ -130,9 +134,9 @@ export class Core {
     return sum;
   }
 
-  /** The work of each second. */
   tick(): void {
     this.maintenance.tick();
+    this.jobs.start(this.savingRoom, () => this.savingRoom.check());
     this.accounts.closeEmpty();
     this.trim();
   }

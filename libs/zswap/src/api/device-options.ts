@@ -22,8 +22,13 @@ export interface DeviceOptions extends DeviceSettings {
   readonly backing?: BackingOptions;
   /** The file in which the pages are saved at `close`, and from which they come back. Without one they are dropped. */
   readonly stateFile?: string;
-  /** What a device does when it finds that a crash has lost its pages. Default: `refuse`, until it is reset. */
+  /** What a device does when a crash or its backing store has lost its pages. Default: `refuse`, until it is reset. */
   readonly afterCrash?: 'refuse' | 'reset';
+  /**
+   * What happens if the backing store or the state file cannot be opened. By default `createDevice` throws. With `refuse`
+   * the device is made all the same, refuses requests, and keeps trying to open.
+   */
+  readonly ifUnavailable?: 'throw' | 'refuse';
 }
 
 /** A name becomes part of file names, URLs, keys and labels. */

@@ -37,15 +37,13 @@ export class Device {
   readonly name: string;
   readonly sizeBytes: number;
 
-  private isOpen = false;
-  private isLost = false;
-
   /** @internal */
   constructor(
     /** @internal */
     readonly parts: DeviceParts,
     private readonly requests: Requests,
-    private readonly lifecycle: Lifecycle,
+    /** @internal */
+    readonly lifecycle: Lifecycle,
     private readonly reports: DeviceReports,
     private readonly cgroups: CgroupTree,
     private readonly reclaimer: Reclaimer,
@@ -63,13 +61,17 @@ export class Device {
 
   /** Whether a crash has lost the device's pages. It then refuses every request until it is reset. */
   get hasLostPages(): boolean {
-    return this.isLost;
+    return this.lifecycle.state === 'lost';
   }
 
-  /** What is wrong with the device or its backing store, if anything is. */
+  /** Whether its backing store or its saved pages could not be opened. It then refuses every request; `problem` says why. */
+  get isUnavailable(): boolean {
+    return this.lifecycle.state === 'unavailable';
+  }
+
+  /** What is wrong with the device, its backing store, or the room for saving it, if anything is. */
   get problem(): string | undefined {
-    if (!this.hasLostPages) return this.parts.link?.health.problem;
-    return `Device ${this.name} lost its pages in a crash, and refuses clients until it is reset`;
+    return this.lifecycle.problem;
   }
 
   /** Stores a folio of 1 to 512 pages, whole or not at all. Check the result: a refusal is not thrown. */
@@ -118,10 +120,13 @@ export class Device {
     return this.requests.read(offset, target);
   }
 
-  /** Makes any range of bytes read as zeros. Only part of a page can be refused, when the rest finds no room. */
-  zero(offset: number, length: number): Eventually<StoreResult> {
+  /**
+   * Makes any range of bytes read as zeros. Only part of a page can be refused, when the rest finds no room. With
+   * `keepAllocated`, the range takes room in an image afterwards, and is refused if there is none.
+   */
+  zero(offset: number, length: number, options?: { readonly keepAllocated?: boolean }): Eventually<StoreResult> {
     this.checkBytes(offset, length);
-    return this.requests.zero(offset, length, this.parts.home);
+    return this.requests.zero(offset, length, this.parts.home, options?.keepAllocated);
   }
 
   /** Makes every completed request durable in an image. With other backing stores it does nothing. */
@@ -159,16 +164,17 @@ export class Device {
     return this.recompressor.recompress(this.parts.slots, options);
   }
 
-  /** Drops every page, in an image too, and opens a device that had lost its pages. */
+  /** Drops every page, in an image too, and opens a device that had lost its pages or was unavailable. */
   async reset(): Promise<void> {
     this.checkNotClosed();
-    await this.requests.alone(async (folios) => {
-      await folios.invalidate(0, this.parts.slots.count);
-      await this.parts.link?.flush();
-      await this.lifecycle.save();
-      this.parts.usage.peakBytes = this.parts.usage.hugePagesSince = 0;
-      this.isLost = false;
-    });
+    await this.lifecycle.reset();
+  }
+
+  /** Tries now to open a device that is unavailable. Throws the cause if it stays so. */
+  async retry(): Promise<void> {
+    this.checkNotClosed();
+    if (this.isUnavailable) await this.lifecycle.tryToOpen();
+    if (this.isUnavailable) this.checkOpen();
   }
 
   /** Checks all the settings before it applies any. A lower memory limit is reached by writeback in the background. */
@@ -205,49 +211,18 @@ export class Device {
     return this.reports.map(checkWhole('cells', maxCells, 1, 4096));
   }
 
-  /** @internal */
-  async open(afterCrash: 'refuse' | 'reset'): Promise<void> {
-    this.isLost = !(await this.lifecycle.open(afterCrash));
-    this.parts.link?.start();
-    this.isOpen = true;
-  }
-
-  /** @internal Takes no more requests, and resolves when those under way and its writeback have ended. */
-  async drain(): Promise<void> {
-    this.isOpen = false;
-    await this.requests.alone(async () => this.parts.link?.stop());
-  }
-
-  /** @internal To be called after `drain`. */
-  close(): Promise<void> {
-    return this.lifecycle.close(!this.isLost);
-  }
-
-  /** @internal If an image cannot be flushed, this throws and the device stays. */
-  async destroy(onFlushed: () => void): Promise<void> {
-    this.checkNotClosed();
-    this.isOpen = false;
-    await this.requests.alone(async () => {
-      await this.parts.link?.flush()?.catch((error: unknown) => {
-        this.isOpen = true;
-        throw error;
-      });
-      onFlushed();
-      await this.lifecycle.destroy();
-    });
-  }
-
   private payer(cgroup: string | undefined): Cgroup {
     return cgroup === undefined ? this.parts.home : this.cgroups.get(cgroup);
   }
 
   private checkNotClosed(): void {
-    if (!this.isOpen) throw new ZswapError('closed', `Device ${this.name} is closed`);
+    if (this.lifecycle.isClosed) throw new ZswapError('closed', `Device ${this.name} is closed`);
   }
 
   private checkOpen(): void {
     this.checkNotClosed();
-    if (this.isLost) throw new ZswapError('pages_lost', this.problem as string);
+    if (this.lifecycle.state === 'whole') return;
+    throw new ZswapError(this.hasLostPages ? 'pages_lost' : 'unavailable', this.problem as string);
   }
 
   private checkSlots(firstSlot: number, slotCount: number): void {

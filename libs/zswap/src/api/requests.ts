@@ -64,10 +64,12 @@ export class Requests {
     );
   }
 
-  zero(offset: number, length: number, cgroup: Cgroup): Eventually<StoreResult> {
+  zero(offset: number, length: number, cgroup: Cgroup, keepAllocated = false): Eventually<StoreResult> {
     // Whole pages are cleared without the backing store, however far behind that is.
-    if (!isAligned(offset, length) || this.mustWait(offset, length)) this.checkBacklog();
-    const result = this.inOrder(offset, length, 0, 'failedWrites', () => this.ranges.zero(offset, length, cgroup));
+    if (!isAligned(offset, length) || keepAllocated || this.mustWait(offset, length)) this.checkBacklog();
+    const result = this.inOrder(offset, length, 0, 'failedWrites', () =>
+      keepAllocated ? this.ranges.zeroAllocated(offset, length, cgroup) : this.ranges.zero(offset, length, cgroup),
+    );
     return andThen(result, (refusal) => refusal && this.countRefusal(refusal));
   }
 
@@ -90,8 +92,8 @@ export class Requests {
   }
 
   /** Runs `task` with the whole device to itself. */
-  alone<T>(task: (folios: Folios) => Promise<T>): Promise<T> {
-    return this.lock.enqueue(0, this.slots.count, 0, () => task(this.folios));
+  alone<T>(task: () => Promise<T>): Promise<T> {
+    return this.lock.enqueue(0, this.slots.count, 0, task);
   }
 
   private get backlogMessage(): string {

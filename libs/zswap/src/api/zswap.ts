@@ -1,10 +1,11 @@
 import { randomUUID } from 'node:crypto';
-import { createBackingStore } from '#backing';
+import { createBackingStore, type BackingStore } from '#backing';
 import { messageOf, PAGE_SIZE, systemClock, systemFiles, usableMemoryBytes } from '#system';
 import type { AnyDriver } from '#zpool';
 import { assertDriver } from '#zpool/internal';
 import { checkChoice, checkWhole } from '../checks.js';
 import { WorkerLanes } from '../codecs/worker-lanes.js';
+import { HUNG_MS } from '../devices/backing-health.js';
 import { ZswapError } from '../errors.js';
 import { LIMITS } from '../limits.js';
 import type { Log } from '../log.js';
@@ -24,7 +25,7 @@ export interface ZswapOptions extends PoolSettings {
   readonly instanceId?: string;
   /** Default: warnings and errors become process warnings. */
   readonly log?: Log;
-  /** @internal With one, `core.tick` is the caller's to call. */
+  /** @internal With one, `tick` is the caller's to call. */
   readonly environment?: Environment;
 }
 
@@ -66,30 +67,37 @@ export class Zswap {
     this.core = new Core(recipe, maxBytes, recompression, environment ?? system, log);
     this.instanceId = options.instanceId ?? randomUUID();
     this.configure({ acceptThresholdPercent: options.acceptThresholdPercent, dedup: options.dedup, recompression });
-    if (!environment) this.timer = setInterval(() => this.core.tick(), TICK_MS).unref();
+    if (!environment) this.timer = setInterval(() => this.tick(), TICK_MS).unref();
   }
 
   /** Opens the device's backing store, and brings back the pages in its state file. */
   async createDevice(options: DeviceOptions): Promise<Device> {
-    const { name, backing, afterCrash = 'refuse' } = options;
+    const { name, backing, afterCrash = 'refuse', ifUnavailable = 'throw' } = options;
     this.checkOpen();
     checkDeviceName(name);
     checkChoice('afterCrash', afterCrash, ['refuse', 'reset']);
+    checkChoice('ifUnavailable', ifUnavailable, ['throw', 'refuse']);
     const sizeBytes = Math.ceil(checkWhole('size', options.sizeBytes, 1, LIMITS.deviceBytes) / PAGE_SIZE) * PAGE_SIZE;
     if (this.byName.has(name) || this.changing.has(name))
       throw new ZswapError('already_exists', `There is a device ${name} already`);
     if (this.byName.size + this.changing.size >= LIMITS.devices) {
       throw new ZswapError('limit_exceeded', `There can be at most ${LIMITS.devices} devices`);
     }
-    const warn = (message: string): void => this.core.log('warn', message);
-    const context = { deviceName: name, sizeBytes, instanceId: this.instanceId, warn };
-    const store = backing && this.core.environment.createStore(backing, context);
-    const device = assembleDevice(this.core, { ...options, sizeBytes }, store);
+    const context = {
+      deviceName: name,
+      sizeBytes,
+      instanceId: this.instanceId,
+      warn: (message: string) => this.core.log('warn', message),
+      reservedBytes: (fileSystem: number) => this.core.savingRoom.reservedBytes(fileSystem),
+    };
+    const newStore = (): BackingStore | undefined => backing && this.core.environment.createStore(backing, context);
+    // Making a store checks its options. A mistake in those will not pass, so it is always thrown.
+    newStore();
+    const device = assembleDevice(this.core, { ...options, sizeBytes }, newStore);
     device.configure(options);
     await this.change(name, async () => {
-      await device.open(afterCrash);
+      await (ifUnavailable === 'throw' ? device.lifecycle.open() : device.lifecycle.tryToOpen());
       this.byName.set(name, device);
-      this.core.devices.set(device.parts.usage, device.parts);
       this.core.maintenance.relieveSoon();
     });
     return device;
@@ -111,11 +119,7 @@ export class Zswap {
     this.checkOpen();
     const device = this.device(name);
     if (this.changing.has(name)) throw new ZswapError('in_use', `Device ${name} is being removed already`);
-    const forget = (): void => {
-      this.core.devices.delete(device.parts.usage);
-      this.byName.delete(name);
-    };
-    await this.change(name, () => device.destroy(forget));
+    await this.change(name, () => device.lifecycle.destroy(() => this.byName.delete(name)));
   }
 
   /** Makes or changes a cgroup; missing ancestors are made too. A lower limit is reached by background writeback. */
@@ -154,7 +158,7 @@ export class Zswap {
       covers: (account) => account.cgroup.isWithin(cgroup),
       excessBytes: (freed) => wantedBytes - freed,
     };
-    const { freedBytes, pageCount } = await this.core.reclaimer.reclaim(goal, this.core.jobs.stopSignal);
+    const { freedBytes, pageCount } = await this.core.reclaimer.reclaim(goal, HUNG_MS);
     return { reclaimedBytes: freedBytes, writtenPages: pageCount };
   }
 
@@ -208,13 +212,28 @@ export class Zswap {
     return (this.closing ??= this.shutDown());
   }
 
+  /** @internal The work of each second. */
+  tick(): void {
+    const { jobs } = this.core;
+    try {
+      for (const { lifecycle } of this.byName.values()) {
+        if (lifecycle.isRetryDue) jobs.start(lifecycle, () => lifecycle.tryToOpen());
+      }
+      this.core.tick();
+    } catch (error) {
+      jobs.report(error);
+    }
+  }
+
   private async shutDown(): Promise<void> {
     clearInterval(this.timer);
     this.core.jobs.stop();
     await Promise.allSettled(this.changing.values());
+    // If the disk cannot take all devices, the small ones should not lose their room to a large one.
+    const bySize = this.devices().sort((a, b) => a.parts.usage.compressedBytes - b.parts.usage.compressedBytes);
     // Devices can share pages, so none is saved until all of them are still.
-    await Promise.all([...this.devices().map((device) => device.drain()), this.core.recompressor.stop()]);
-    const endings = await Promise.allSettled(this.devices().map((device) => device.close()));
+    await Promise.all([...bySize.map(({ lifecycle }) => lifecycle.drain()), this.core.recompressor.stop()]);
+    const endings = await Promise.allSettled(bySize.map(({ lifecycle }) => lifecycle.close()));
     await this.core.maintenance.settled();
     this.core.pools.destroy();
     const failures = endings.flatMap((ending) => (ending.status === 'rejected' ? [messageOf(ending.reason)] : []));

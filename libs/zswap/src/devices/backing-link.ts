@@ -51,7 +51,19 @@ export abstract class BackingLink<Store extends BackingStore = BackingStore> imp
   }
 
   open(memento: BackingMemento | undefined): Promise<void> {
-    return this.store.open(this, memento);
+    const undo = (): Promise<void> => this.store.close({ discard: false });
+    return this.health.watch(() => this.store.open(this, memento), undo);
+  }
+
+  /** Does not wait for a store that hangs. It is told all the same, so that it lets go when it wakes. */
+  async close(discard: boolean): Promise<void> {
+    const closing = this.store.close({ discard });
+    closing.catch(() => undefined);
+    try {
+      await this.health.outlast(this.health.watch(() => closing));
+    } finally {
+      this.health.abandonCalls();
+    }
   }
 
   /** Gives the slot a page that the store has had since before the restart, and returns its entry. */

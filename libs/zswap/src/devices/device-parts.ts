@@ -1,5 +1,6 @@
 import type { Cgroup } from '../cgroups/cgroup.js';
 import type { DeviceUsage } from '../pages/device-usage.js';
+import type { BackingHealth } from './backing-health.js';
 import type { BackingLink } from './backing-link.js';
 import type { Slots } from './slots.js';
 import type { WritebackBudget } from './writeback-budget.js';
@@ -10,6 +11,8 @@ export interface DeviceParts {
   readonly slots: Slots;
   readonly usage: DeviceUsage;
   readonly budget: WritebackBudget;
+  readonly health: BackingHealth;
+  /** There is none without a backing store, and none while the device is unavailable. */
   link?: BackingLink;
   /** Who pays for pages that name no cgroup of their own. */
   home: Cgroup;

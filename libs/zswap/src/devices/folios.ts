@@ -1,4 +1,4 @@
-import { Pacer, PAGE_SIZE, type Clock } from '#system';
+import { andThen, Pacer, PAGE_SIZE, type Clock, type Eventually } from '#system';
 import { LIMITS } from '../limits.js';
 import type { Contents } from '../pages/contents.js';
 import type { EntryTable } from '../pages/entry-table.js';
@@ -40,11 +40,18 @@ export class Folios {
   }
 
   /** A long range goes on in slices. */
-  invalidate(firstSlot: number, slotCount: number): Promise<void> | undefined {
+  invalidate(firstSlot: number, slotCount: number): Eventually<void> {
     const pacer = new Pacer(this.clock);
     const endSlot = firstSlot + slotCount;
     const nextSlot = this.clearSlice(firstSlot, endSlot, pacer);
-    return nextSlot < endSlot ? this.clearRest(nextSlot, endSlot, pacer) : undefined;
+    const clearing = nextSlot < endSlot ? this.clearRest(nextSlot, endSlot, pacer) : undefined;
+    const image = this.device.link?.image;
+    return image ? andThen(clearing, () => image.deallocate(firstSlot, slotCount)) : clearing;
+  }
+
+  /** Has the empty slots among these keep their room in an image. */
+  allocate(firstSlot: number, slotCount: number): Promise<void> | undefined {
+    return this.device.link?.image?.allocate(firstSlot, slotCount);
   }
 
   private loadPage(entry: number, page: Uint8Array, tick: number): void {

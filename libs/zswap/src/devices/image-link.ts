@@ -118,7 +118,7 @@ export class ImageLink extends BackingLink<InPlaceStore> {
     return this.mutex.run(async () => {
       await image.writeRescued();
       await this.rescue(covered.filter((slot) => image.isOnlyInImage(slot)));
-      await image.change(covered, () => this.store.write(records));
+      await image.change(covered, () => this.health.call(() => this.store.write(records)));
       try {
         this.parts.slots.openAccount(cgroup);
       } catch (error) {

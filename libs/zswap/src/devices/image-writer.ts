@@ -2,6 +2,7 @@
 //
 //   dirty      the page is in RAM, and the image has something else
 //   erased     the slot is zeros, and the image has something else
+//   allocated  the slot is zeros, and has room in the image all the same, until it is trimmed
 //   rescued    a failed write may have damaged the only copy, so the page is held aside; the slot is dirty too
 //   suspect    a sync or a write failed, and RAM lacks the page; only its checksum can tell whether the image has it
 //
@@ -25,6 +26,7 @@ export class ImageWriter {
   /** Holds one folio at most: the next spill writes these first. */
   readonly rescued = new Map<number, Uint8Array>();
 
+  private readonly allocated: SlotSet;
   private isRewriteDue = false;
   /** One pass over the stale slots at a time. */
   private readonly passes = new Mutex();
@@ -40,8 +42,8 @@ export class ImageWriter {
     private readonly mutex: Mutex,
     private readonly countWritten: (pageCount: number) => void,
   ) {
-    const sets = Array.from({ length: 3 }, () => new SlotSet(nodes, parts.slots.count));
-    [this.dirty, this.erased, this.suspect] = sets;
+    const sets = Array.from({ length: 4 }, () => new SlotSet(nodes, parts.slots.count));
+    [this.dirty, this.erased, this.suspect, this.allocated] = sets;
   }
 
   markStale(slot: number): void {
@@ -49,6 +51,7 @@ export class ImageWriter {
     (isZero ? this.erased : this.dirty).add(slot);
     (isZero ? this.dirty : this.erased).delete(slot);
     this.suspect.delete(slot);
+    this.allocated.delete(slot);
   }
 
   /** The image may have anything in this slot, until that is written again. */
@@ -89,6 +92,33 @@ export class ImageWriter {
     }
   }
 
+  /** Erases the slots of the range that are zeros, so that they keep their room in the image, or get some. */
+  async allocate(firstSlot: number, slotCount: number): Promise<void> {
+    const endSlot = firstSlot + slotCount;
+    for (let from = firstSlot; from < endSlot; from += BATCH_SLOTS) {
+      await this.mutex.run(async () => {
+        const batch = Array.from({ length: Math.min(BATCH_SLOTS, endSlot - from) }, (_, index) => from + index);
+        const zeros = batch.filter((slot) => this.isZero(slot));
+        for (const slot of zeros) this.erased.delete(slot);
+        await this.change(zeros, () => this.erase(zeros, true));
+        for (const slot of zeros) this.allocated.add(slot);
+      });
+    }
+  }
+
+  /** Has the room that `allocate` took in the range given back. */
+  deallocate(firstSlot: number, slotCount: number): Promise<void> | undefined {
+    const endSlot = firstSlot + slotCount;
+    const pacer = new Pacer(this.parts.clock);
+    const goOn = async (): Promise<void> => {
+      for (let slot = this.allocated.next(firstSlot); slot < endSlot; slot = this.allocated.next(slot)) {
+        this.markStale(slot);
+        if (pacer.due) await pacer.pause();
+      }
+    };
+    return this.allocated.next(firstSlot) < endSlot ? goOn() : undefined;
+  }
+
   async writeRescued(): Promise<void> {
     await this.writeStale([...this.rescued.keys()]);
   }
@@ -99,11 +129,8 @@ export class ImageWriter {
     if (records.length + holes.length === 0) return damaged;
     const written = records.map(({ slot }) => slot);
     await this.change([...written, ...holes], async () => {
-      if (records.length > 0) await this.store.write(records);
-      for (let first = 0, end = 1; first < holes.length; first = end++) {
-        while (holes[end] === holes[end - 1] + 1) end++;
-        await this.store.erase(holes[first], end - first);
-      }
+      if (records.length > 0) await this.parts.health.call(() => this.store.write(records));
+      await this.erase(holes, false);
     });
     for (const slot of written) if (!this.dirty.has(slot)) this.rescued.delete(slot);
     this.countWritten(records.length);
@@ -113,10 +140,17 @@ export class ImageWriter {
   /** Runs a change of these slots in the image. If it fails, they count as damaged. */
   async change(slots: readonly number[], apply: () => Promise<unknown>): Promise<void> {
     try {
-      await this.parts.health.call(apply);
+      await apply();
     } catch (error) {
       for (const slot of slots) this.markDamaged(slot);
       throw error;
+    }
+  }
+
+  private async erase(slots: readonly number[], keepAllocated: boolean): Promise<void> {
+    for (let first = 0, end = 1; first < slots.length; first = end++) {
+      while (slots[end] === slots[end - 1] + 1) end++;
+      await this.parts.health.call(() => this.store.erase(slots[first], end - first, { keepAllocated }));
     }
   }
 

@@ -68,9 +68,12 @@ export class PackedLink extends BackingLink {
   }
 
   private async write(batch: readonly Outgoing[]): Promise<Placement[]> {
-    const locations = await this.health.call(() => this.store.write(batch));
+    const placed = (locations: number[]): Placement[] =>
+      batch.map(({ slot, data }, index) => ({ slot, location: locations[index], length: data.length }));
+    const undo = (locations: number[]): void => placed(locations).forEach((placement) => this.store.release(placement));
+    const locations = await this.health.call(() => this.store.write(batch), undo);
     this.pagesWritten += batch.length;
-    return batch.map(({ slot, data }, index) => ({ slot, location: locations[index], length: data.length }));
+    return placed(locations);
   }
 
   private async gather(slots: readonly number[], alive: Set<number>): Promise<(Outgoing & { entry: number })[]> {

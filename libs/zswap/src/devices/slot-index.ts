@@ -11,6 +11,9 @@ const FAN_OUT = 16;
 const STEP = 4;
 
 export class SlotIndex {
+  /** How many slots hold an entry. */
+  size = 0;
+
   private root = 0;
   private readonly rootShift: number;
 
@@ -41,11 +44,13 @@ export class SlotIndex {
     }
     const previous = nodes.get(node, slot & 15);
     nodes.set(node, slot & 15, entry);
+    if (previous === 0) this.size++;
     return previous;
   }
 
   /** Empties a slot that holds an entry. */
   delete(slot: number): void {
+    this.size--;
     if (this.deleteBelow(this.root, this.rootShift, slot)) this.root = 0;
   }
 

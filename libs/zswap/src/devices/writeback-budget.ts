@@ -15,7 +15,9 @@ export class WritebackBudget {
   refillsDaily = false;
 
   private spentPages = 0;
+  /** When it was refilled, by the wall clock and by the monotonic one. */
   private refilledAtMs = 0;
+  private refilledAtNowMs = 0;
 
   constructor(private readonly clock: Clock) {}
 
@@ -32,6 +34,7 @@ export class WritebackBudget {
     this.limitPages = limitPages;
     this.spentPages = 0;
     this.refilledAtMs = this.clock.wallMs();
+    this.refilledAtNowMs = this.clock.nowMs();
   }
 
   restore(memento: BudgetMemento | undefined): void {
@@ -52,7 +55,10 @@ export class WritebackBudget {
     this.spentPages = Math.max(0, this.spentPages - pageCount);
   }
 
+  /** Only the wall clock counts the time between runs, but it can jump either way. So a day by either clock is enough. */
   private get isRefillDue(): boolean {
-    return this.refillsDaily && this.clock.wallMs() - this.refilledAtMs >= DAY_MS;
+    if (!this.refillsDaily) return false;
+    const wallAgeMs = Math.abs(this.clock.wallMs() - this.refilledAtMs);
+    return Math.max(wallAgeMs, this.clock.nowMs() - this.refilledAtNowMs) >= DAY_MS;
   }
 }

@@ -4,14 +4,13 @@ import type { BackingLink } from '../devices/backing-link.js';
 import type { DeviceParts } from '../devices/device-parts.js';
 import type { Folios } from '../devices/folios.js';
 import type { StagedFolio } from '../devices/staged-folio.js';
-import { isBackingFailure } from '../errors.js';
 import { LEEWAY_BYTES } from '../limits.js';
 import type { EntryTable } from '../pages/entry-table.js';
 import { copyOf, pageOf } from '../pages/folio.js';
 import type { PageStore } from '../pages/page-store.js';
 import { isAllZero } from '../pages/same-filled.js';
 import type { PoolSet } from '../pools/pool-set.js';
-import type { Refusal, StoreResult } from '../refusal.js';
+import { refusalOf, type Refusal, type StoreResult } from '../refusal.js';
 import type { Admission } from './admission.js';
 
 /** Longer than a slice of background work, since a client is waiting. */
@@ -139,8 +138,7 @@ export class Intake {
       return undefined;
     } catch (error) {
       budget.refund(pageCount);
-      if (!isBackingFailure(error)) throw error;
-      return { reason: error.reason, message: error.message };
+      return refusalOf(error);
     }
   }
 }

@@ -12,6 +12,10 @@ export class Jobs {
     return this.stopping.signal;
   }
 
+  isRunning(key: unknown): boolean {
+    return this.running.has(key);
+  }
+
   start(key: unknown, job: () => Promise<unknown>): void {
     if (!this.stopSignal.aborted && !this.running.has(key)) this.running.set(key, this.run(key, job));
   }
@@ -26,12 +30,17 @@ export class Jobs {
     this.stopping.abort();
   }
 
+  /** Ending the process would lose every page, so a failure is only logged. The next tick tries again. */
+  report(error: unknown): void {
+    // A failing store shows in its device's health.
+    if (!isBackingFailure(error)) this.log('error', `Background work failed: ${(error as Error)?.stack ?? error}`);
+  }
+
   private async run(key: unknown, job: () => Promise<unknown>): Promise<void> {
     try {
       await Promise.resolve().then(job);
     } catch (error) {
-      // Health shows a failing store, and the next tick tries again. Ending the process would lose every page.
-      if (!isBackingFailure(error)) this.log('error', `Background work failed: ${(error as Error)?.stack ?? error}`);
+      this.report(error);
     } finally {
       this.running.delete(key);
     }

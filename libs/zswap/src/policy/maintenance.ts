@@ -8,6 +8,8 @@ import type { Reclaimer, ReclaimGoal } from './reclaimer.js';
 import type { Recompressor } from './recompressor.js';
 
 export const TICK_MS = 1000;
+/** How long a full pool waits for one store before others give in its place. Less would let a slow disk evict them. */
+const RELIEF_PATIENCE_MS = 500;
 
 /** Decides when background work runs: on each tick, and as soon as something is at its limit. */
 export class Maintenance {
@@ -41,7 +43,10 @@ export class Maintenance {
   relieveSoon(): void {
     if (this.isReliefDue) return;
     this.isReliefDue = true;
-    void this.clock.nextTurn().then(() => this.relieve());
+    this.clock
+      .nextTurn()
+      .then(() => this.relieve())
+      .catch((error: unknown) => this.jobs.report(error));
   }
 
   /** Resolves when no background work is under way. */
@@ -73,7 +78,7 @@ export class Maintenance {
   }
 
   private shrink(key: object, goal: ReclaimGoal): void {
-    this.jobs.start(key, () => this.reclaimer.reclaim(goal, this.jobs.stopSignal));
+    this.jobs.start(key, () => this.reclaimer.reclaim(goal, RELIEF_PATIENCE_MS));
   }
 
   /** Starts compaction for an excess, and returns the part that will remain. No page goes to disk to close a gap. */

@@ -1,4 +1,4 @@
-import type { Clock } from '#system';
+import { endsWithin, type Clock } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { Eviction } from '../devices/backing-link.js';
 import type { DeviceParts, OpenDevices } from '../devices/device-parts.js';
@@ -8,6 +8,7 @@ import { isBackingFailure, ZswapError } from '../errors.js';
 import type { Account, Accounts } from '../pages/accounts.js';
 import type { Contents, PageType } from '../pages/contents.js';
 import { Flag, Word, type EntryTable } from '../pages/entry-table.js';
+import type { Jobs } from './jobs.js';
 
 /** How many pages may get their second chance in one slice. */
 const MAX_LRU_STEPS = 2048;
@@ -31,6 +32,7 @@ export interface WritebackResult {
 /** Decides which pages are written back. */
 export class Reclaimer {
   constructor(
+    private readonly jobs: Jobs,
     private readonly devices: OpenDevices,
     private readonly entries: EntryTable,
     private readonly accounts: Accounts,
@@ -38,18 +40,26 @@ export class Reclaimer {
     private readonly clock: Clock,
   ) {}
 
-  /** Writes back the coldest pages until the goal is met, or nothing more can go. */
-  async reclaim(goal: ReclaimGoal, stop: AbortSignal): Promise<Eviction> {
+  /**
+   * Writes back the coldest pages until the goal is met, or nothing more can go. A batch that takes longer than
+   * `patienceMs` goes on as a job of its own, and meanwhile the other devices give.
+   */
+  async reclaim(goal: ReclaimGoal, patienceMs: number): Promise<Eviction> {
     const total = new Eviction();
     const exhausted = new Set<Account>();
-    for (; !stop.aborted; await this.clock.nextTurn()) {
+    for (; !this.jobs.stopSignal.aborted; await this.clock.nextTurn()) {
       const excessBytes = goal.excessBytes(total.freedBytes);
       const victim = excessBytes > 0 && this.pickVictim((account) => goal.covers(account) && !exhausted.has(account));
       if (!victim) break;
       const { slots, link } = this.devices.get(victim.device) as Required<DeviceParts>;
       let chosen: number[] = [];
+      const evicting = link.evict(() => (chosen = this.coldest(slots, victim, excessBytes)));
+      if (!(await endsWithin(evicting, patienceMs, this.clock))) {
+        this.jobs.start(link, () => evicting);
+        continue;
+      }
       try {
-        const { pageCount, freedBytes } = await link.evict(() => (chosen = this.coldest(slots, victim, excessBytes)));
+        const { pageCount, freedBytes } = await evicting;
         total.add(pageCount, freedBytes);
         if (pageCount === 0 && chosen.length > 0) exhausted.add(victim);
       } catch (error) {
@@ -123,7 +133,9 @@ export class Reclaimer {
   }
 
   private canGive({ lru, cgroup, device }: Account): boolean {
-    return lru.oldest !== 0 && cgroup.mayWriteBack && (this.devices.get(device)?.link?.takesEvictions ?? false);
+    const link = this.devices.get(device)?.link;
+    if (!link?.takesEvictions || this.jobs.isRunning(link)) return false;
+    return lru.oldest !== 0 && cgroup.mayWriteBack;
   }
 
   /**

@@ -1,130 +1,152 @@
-import type { BackingMemento } from '#backing';
-import { messageOf, type OpenFile } from '#system';
-import type { DeviceParts } from '../devices/device-parts.js';
-import { isBackingFailure, ZswapError } from '../errors.js';
+//   unavailable --open--> whole or lost --close or destroy--> closed
+//
+// A reset makes an unavailable or lost device whole and empty.
+import { messageOf, type Clock } from '#system';
+import { HUNG_MS, SYNC_PATIENCE_MS } from '../devices/backing-health.js';
+import type { DeviceParts, OpenDevices } from '../devices/device-parts.js';
+import type { Folios } from '../devices/folios.js';
 import type { Log } from '../log.js';
-import { BlockReader } from './block-reader.js';
-import type { SnapshotHeader } from './format.js';
-import { checkSameBacking } from './snapshot-loader.js';
+import type { Closer } from './closer.js';
+import type { Opener } from './opener.js';
+import type { SavingRoom } from './saving-room.js';
 import type { StateFile } from './state-file.js';
 
-/** An image has no identity to check. All that is known of it is that it was there. */
-const USED_IMAGE: BackingMemento = { type: 'image' };
+const RETRY_MS = 2000;
 
-/** Writes a device's pages to a file, and reads them back. */
-export interface Snapshots {
-  save(file: OpenFile): Promise<void>;
-  load(reader: BlockReader, header: SnapshotHeader): Promise<void>;
-}
+/** Runs a task while no request is under way. */
+export type Alone = <T>(task: () => Promise<T>) => Promise<T>;
 
-/** Opens a device from what its last run left, and puts it away again. */
+/** Takes a device through its states. No step waits for ever on a backing store that hangs. */
 export class Lifecycle {
-  private isStoreOpen = false;
+  state: 'unavailable' | 'whole' | 'lost' = 'unavailable';
+  isClosed = false;
+
+  /** Why the device is unavailable. */
+  private cause = 'It is being opened';
+  private opening: Promise<void> | undefined;
+  private triedAtMs = -Infinity;
 
   constructor(
     private readonly device: DeviceParts,
     private readonly stateFile: StateFile | undefined,
-    private readonly snapshots: Snapshots,
+    private readonly opener: Opener,
+    private readonly closer: Closer,
+    private readonly folios: Folios,
+    private readonly alone: Alone,
+    private readonly room: SavingRoom,
+    private readonly openDevices: OpenDevices,
+    private readonly clock: Clock,
     private readonly log: Log,
   ) {
     device.slots.savedCopy = stateFile;
   }
 
-  /** Tells whether the device is whole. If it throws, the saved pages are as they were. */
-  async open(afterCrash: 'refuse' | 'reset'): Promise<boolean> {
-    const { stateFile } = this;
-    const { slots, link } = this.device;
-    try {
-      await stateFile?.removeDraft();
-      if (stateFile?.hasSnapshot) await this.restore(stateFile);
-      else {
-        const hasCrashed = stateFile?.showsCrash ?? false;
-        await this.openStore(hasCrashed && link?.image ? USED_IMAGE : undefined);
-        if (hasCrashed && !this.survivesCrash(afterCrash)) return false;
-        await this.save();
-      }
-      return true;
-    } catch (error) {
-      if (this.isStoreOpen) await link?.store.close({ discard: false }).catch(() => undefined);
-      await slots.abandon();
-      throw error;
-    }
+  get problem(): string | undefined {
+    const { device, stateFile } = this;
+    if (this.state === 'unavailable') return `Device ${device.name} is unavailable. ${this.cause}`;
+    if (this.state === 'lost')
+      return `Device ${device.name} lost its pages in a crash, and refuses clients until it is reset`;
+    const problems = [device.health.problem, stateFile && this.room.problemOf(device, stateFile)];
+    return problems.filter((problem) => problem !== undefined).join('. ') || undefined;
   }
 
-  /** Makes the saved pages match the device, on which nothing else may be going on. */
-  async save(): Promise<void> {
-    await this.stateFile?.save((file) => this.snapshots.save(file));
+  /** Loading a damaged file again and again would cost the other devices too much, so only a person retries that. */
+  get isRetryDue(): boolean {
+    if (this.state !== 'unavailable' || this.isClosed || this.opening || this.opener.stage === 'loading') return false;
+    return this.clock.nowMs() - this.triedAtMs >= RETRY_MS;
   }
 
-  /** Leaves everything ready for the next run. A device that has lost its pages saves nothing, and so stays that way. */
-  async close(isWhole: boolean): Promise<void> {
-    const { stateFile } = this;
-    const { slots, link } = this.device;
-    try {
-      await link?.flush()?.catch((error: unknown) => {
-        if (!stateFile) throw error;
-        this.log('error', `${messageOf(error)}; what the image lacks is kept in ${stateFile.path}`);
+  /** Throws if the device cannot be opened. */
+  open(): Promise<void> {
+    return this.exclusively(() => this.openNow());
+  }
+
+  /** Like `open`, but a failure only becomes the device's problem. If the store hangs, the try goes on in the background. */
+  async tryToOpen(): Promise<void> {
+    this.opening ??= this.alone(() => this.openNow())
+      .catch((error: unknown) => this.noteCause(messageOf(error)))
+      .finally(() => {
+        this.opening = undefined;
+        this.triedAtMs = this.clock.nowMs();
       });
-      if (isWhole) await this.save();
-      // If the store could not be sealed, it may still move records. The snapshot has copies of those, and must stay.
-      slots.savedCopy = undefined;
-    } finally {
-      await link?.store.close({ discard: !stateFile });
-    }
+    if (await this.device.health.hangsDuring(this.opening))
+      this.noteCause('Its backing store has left a request unanswered');
   }
 
-  /** Deletes all that the device has, except an image, which the caller has flushed. */
-  async destroy(): Promise<void> {
-    const { slots, link } = this.device;
-    await link?.stop();
-    try {
-      await this.stateFile?.remove();
-      await link?.store.close({ discard: true });
-    } finally {
-      await slots.abandon();
-    }
+  /** Drops every page. */
+  reset(): Promise<void> {
+    const { slots, usage } = this.device;
+    const empty = async (): Promise<void> => {
+      await this.folios.invalidate(0, slots.count);
+      await this.device.link?.flush();
+      await this.opener.save();
+      usage.peakBytes = usage.hugePagesSince = 0;
+    };
+    return this.exclusively(async () => {
+      await (this.state === 'unavailable' ? this.opener.openAfresh(empty) : empty());
+      await this.enter('whole');
+    });
   }
 
-  private survivesCrash(afterCrash: 'refuse' | 'reset'): boolean {
-    const crashed = `Device ${this.device.name} was not shut down cleanly`;
-    if (this.device.link?.image) {
-      this.log('warn', `${crashed}; as on a disk, its image has what was flushed and may lack later writes`);
-      return true;
-    }
-    if (afterCrash === 'reset') this.log('warn', `${crashed} and lost its pages; it starts empty (afterCrash: reset)`);
-    return afterCrash === 'reset';
+  /** Takes no more requests, and resolves when those under way and the writeback have ended. */
+  drain(): Promise<void> {
+    this.isClosed = true;
+    // Without a state file, an image that is given up on loses the pages that it lacks.
+    const patienceMs = this.device.link?.image && !this.stateFile ? SYNC_PATIENCE_MS : HUNG_MS;
+    return this.device.health.outlast(
+      this.alone(async () => this.device.link?.stop()),
+      patienceMs,
+    );
   }
 
-  private async restore(stateFile: StateFile): Promise<void> {
-    const { name, link } = this.device;
-    let file: OpenFile | undefined;
-    let needsStore = false;
-    try {
-      file = await stateFile.open();
-      const reader = new BlockReader(file);
-      const header = await reader.readHeader();
-      checkSameBacking(header, link);
-      needsStore = header.backing !== undefined;
-      await this.openStore(link?.image && header.image === link.image.path ? USED_IMAGE : header.backing?.memento);
-      await this.snapshots.load(reader, header);
-    } catch (cause) {
-      // Giving up the saved pages would not help a store that cannot be opened at all.
-      if (isBackingFailure(cause) && !needsStore) throw cause;
-      const problem = `Cannot restore device ${name} from ${stateFile.path}: ${messageOf(cause)}`;
-      const advice = 'The file is left as it was. Mend the cause, or move the file away to give up its pages';
-      throw new ZswapError('bad_state_file', `${problem}. ${advice}`, { cause });
-    } finally {
-      await file?.close();
-    }
+  /** To be called after `drain`. */
+  async close(): Promise<void> {
+    if (this.state !== 'unavailable') await this.closer.close(this.state === 'whole');
   }
 
-  private async openStore(memento?: BackingMemento): Promise<void> {
-    try {
-      await this.device.link?.open(memento);
-    } catch (cause) {
-      const message = `Cannot open the backing store of ${this.device.name}: ${messageOf(cause)}`;
-      throw new ZswapError('backing_failed', message, { cause });
-    }
-    this.isStoreOpen = true;
+  /** Deletes all that the device has, except an image. If that cannot be flushed, this throws and the device stays. */
+  async destroy(onGone: () => void): Promise<void> {
+    const { device } = this;
+    this.isClosed = true;
+    await this.exclusively(async () => {
+      await device.link?.flush()?.catch((error: unknown) => {
+        this.isClosed = false;
+        throw error;
+      });
+      onGone();
+      this.openDevices.delete(device.usage);
+      this.room.delete(device);
+      try {
+        await device.link?.stop();
+        await this.stateFile?.remove();
+        await (this.state === 'unavailable' ? this.opener.discardStore() : device.link?.close(true));
+      } finally {
+        await device.slots.abandon();
+      }
+    });
+  }
+
+  private exclusively(task: () => Promise<void>): Promise<void> {
+    return this.device.health.outlast(this.alone(task), SYNC_PATIENCE_MS);
+  }
+
+  private async openNow(): Promise<void> {
+    if (this.state !== 'unavailable' || this.isClosed) return;
+    await this.enter((await this.opener.open()) ? 'whole' : 'lost');
+    if (this.triedAtMs > -Infinity) this.log('info', `Device ${this.device.name} has been opened`);
+  }
+
+  private async enter(state: 'whole' | 'lost'): Promise<void> {
+    const { device, stateFile } = this;
+    if (stateFile) await this.room.add(device, stateFile);
+    this.openDevices.set(device.usage, device);
+    device.link?.start();
+    this.state = state;
+  }
+
+  private noteCause(cause: string): void {
+    if (cause === this.cause) return;
+    this.cause = cause;
+    this.log('error', this.problem as string);
   }
 }

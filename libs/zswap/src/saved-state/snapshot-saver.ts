@@ -1,4 +1,4 @@
-import { Bitmap, messageOf, PAGE_SIZE, type OpenFile } from '#system';
+import { Bitmap, PAGE_SIZE, type OpenFile } from '#system';
 import { Encoding } from '../codecs/codec.js';
 import type { PackedPage } from '../codecs/packed-page.js';
 import type { BackingLink } from '../devices/backing-link.js';
@@ -36,9 +36,10 @@ export class SnapshotSaver {
     this.nowTick = tables.entries.nowTick();
   }
 
-  async save(): Promise<void> {
+  /** With `backing`, the pages in the backing store stay there. Without, they are copied into the file. */
+  async save(backing: SnapshotHeader['backing']): Promise<void> {
     const { link } = this.device;
-    await (link?.image ? this.saveUnwritten(link.image) : this.savePages(link));
+    await (link?.image ? this.saveUnwritten(link.image) : this.savePages(link, backing));
     await this.writer.number(RecordType.end, 1).writeBlock();
     if (this.damagedPages === 0) return;
     const pages = `${this.damagedPages} pages of ${this.device.name}`;
@@ -67,11 +68,10 @@ export class SnapshotSaver {
     }
   }
 
-  private async savePages(link: BackingLink | undefined): Promise<void> {
+  private async savePages(link: BackingLink | undefined, backing: SnapshotHeader['backing']): Promise<void> {
     const { writer } = this;
     const { entries } = this.tables;
     const { index } = this.device.slots;
-    const backing = link && this.accounts.some(({ tally }) => tally.backed > 0) ? await this.seal(link) : undefined;
     await this.writeHeader({ hasPages: this.accounts.length > 0, backing });
     for (const account of this.accounts) {
       for (const entry of account.lru) {
@@ -86,16 +86,6 @@ export class SnapshotSaver {
       else if (entries.isBacked(entry) && backing) this.putBacked(entry);
       else if (entries.isBacked(entry) && link) await this.putCopyOfBacked(entry, link);
       if (writer.isFull) await writer.writeBlock();
-    }
-  }
-
-  /** Gives `undefined` if the store's pages will not be there at the next start, as when its file was deleted. */
-  private async seal({ store }: BackingLink): Promise<SnapshotHeader['backing']> {
-    try {
-      return { type: store.type, memento: await store.seal() };
-    } catch (error) {
-      this.log('warn', `${messageOf(error)}; saving the backed pages of ${this.device.name} with the others`);
-      return undefined;
     }
   }
 
@@ -125,7 +115,7 @@ export class SnapshotSaver {
   }
 
   private async putCopyOfBacked(entry: number, link: BackingLink): Promise<void> {
-    const [data] = await link.store.read([link.placementOf(entry)]);
+    const [data] = await link.health.watch(() => link.store.read([link.placementOf(entry)]));
     this.putPacked(entry, { data, encoding: this.tables.entries.encoding(entry) });
   }
 

@@ -12,7 +12,7 @@ import type { Log } from '../log.js';
 
 export class StateFile implements SavedCopy {
   private readonly livePath: string;
-  private isCurrent: boolean;
+  private isCurrent = false;
   private emptying: Promise<unknown> | undefined;
 
   constructor(
@@ -21,16 +21,26 @@ export class StateFile implements SavedCopy {
     private readonly log: Log,
   ) {
     this.livePath = `${path}.live`;
-    this.isCurrent = files.existsSync(path);
   }
 
   get hasSnapshot(): boolean {
     return this.isCurrent;
   }
 
-  /** Whether the last run ended without saving pages that it had taken. Meaningful before the first change. */
-  get showsCrash(): boolean {
-    return !this.isCurrent && this.files.existsSync(this.livePath);
+  /** Whether the snapshot is current, and nobody has deleted it since. */
+  get isIntact(): boolean {
+    return this.isCurrent && this.files.existsSync(this.path);
+  }
+
+  /** Finds what the last run has left. A snapshot that was seen once is expected to stay, even if it cannot be read. */
+  inspect(): 'snapshot' | 'crash' | 'nothing' {
+    try {
+      this.isCurrent ||= this.files.existsSync(this.path);
+      if (this.isCurrent) return 'snapshot';
+      return this.files.existsSync(this.livePath) ? 'crash' : 'nothing';
+    } catch (cause) {
+      throw new ZswapError('bad_state_file', `Cannot look for ${this.path}: ${messageOf(cause)}`, { cause });
+    }
   }
 
   beforeChange(): void {
