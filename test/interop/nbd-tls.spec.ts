@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, describe, expect, it } from '@jest/globals';
-import { MIB, noise, Rig, until } from '../../libs/nbd/src/testing/rig.js';
+import { MIB, noise, Rig, settled, until } from '../../libs/nbd/src/testing/rig.js';
 import { COMMAND, OPTION, optionFrame, REPLY, requestFrame, sized, u16, u32 } from '../../libs/nbd/src/testing/wire.js';
 import { Authority } from '../support/certificates.js';
 
@@ -36,6 +36,19 @@ function qemuImg(rig: Rig, credentials: string, command: string, ...args: string
     image,
   );
 }
+
+it('a write that waits on a TLS connection spares a newer one', async () => {
+  const rig = await Rig.start({ tcp: true, tls: { cert, key }, limits: { requestsInFlight: 1 } });
+  const [old, fresh] = [await rig.client({ tls: { ca } }), await rig.client({ tls: { ca } })];
+  const release = rig.device.hold(({ kind }) => kind === 'flush');
+  const waiting = [old.flush(), old.write(MIB, noise(MIB)), old.write(0, noise(20, 1))];
+  await until(() => rig.server.stats.bytesReadAhead > MIB);
+  await settled(() => rig.server.stats.bytesReadAhead);
+  await fresh.write(0, noise(10, 2));
+  release();
+  await Promise.all(waiting);
+  expect(await fresh.read(0, 20)).toEqual(Buffer.concat([noise(10, 2), noise(20, 1).subarray(10)]));
+});
 
 describe('outside clients', () => {
   it('nbdinfo gets in with a valid certificate', async () => {

@@ -1,3 +1,5 @@
+import type { WriteOrder } from './write-order.js';
+
 /** `undefined` when the work is already done, so that a hit costs no promise. */
 export type Completion = Promise<void> | undefined;
 
@@ -7,10 +9,19 @@ export interface Extent {
   readonly hole: boolean;
 }
 
+export interface ZeroOptions {
+  /** Where the device takes room on a disk, the range keeps its room, so that a later write finds it. */
+  readonly keepAllocated?: boolean;
+}
+
 /**
  * A disk, as a protocol sees it. Ranges are in bytes, with any alignment; they are never empty and lie inside the device.
- * A call fails by throwing or rejecting. The error's `code` may name the cause: `ENOSPC` (no room), `EPERM`, `EINVAL`,
- * or `ESHUTDOWN` (the device is closing). Any other error is an I/O error.
+ * Calls on the same bytes take effect in the order in which they were made.
+ *
+ * A call fails by throwing or rejecting. The error's `code` may name the cause: `ENOSPC` (no room), `EPERM` or `EINVAL`.
+ * Two more codes are not for the client, which could have waited. Any other error is an I/O error.
+ * - `EAGAIN`: too much is waiting, so nothing was done; try again later. Only `writeInTurns` rejects with it; others throw.
+ * - `ESHUTDOWN`: the device is closing. Leave the request unanswered, and end the connection.
  */
 export interface BlockDevice {
   readonly sizeBytes: number;
@@ -24,7 +35,7 @@ export interface BlockDevice {
   /** Like `write`, but it takes turns with other work, and `data` stays as it is until the call completes. */
   writeInTurns(offset: number, data: Uint8Array): Promise<void>;
   /** Makes every byte of the range read as zero. A long range takes turns with other work by itself. */
-  zero(offset: number, length: number): Completion;
+  zero(offset: number, length: number, options?: ZeroOptions): Completion;
   /** Makes every completed write durable. */
   flush(): Completion;
   /** The extent that starts at `offset`, cut to `maxLength`. The next one may be of the same kind. */
@@ -40,6 +51,8 @@ export interface Peer {
 /** A device that one connection has opened. */
 export interface OpenExport {
   readonly device: BlockDevice;
+  /** The same object for all who change the device. */
+  readonly order: WriteOrder;
   /** Called once, when the connection has no more use for the device. */
   close(): void;
 }

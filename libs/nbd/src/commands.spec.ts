@@ -73,7 +73,6 @@ describe.each([
     ['ENOSPC', 'ENOSPC'],
     ['EPERM', 'EPERM'],
     ['EINVAL', 'EINVAL'],
-    ['ESHUTDOWN', 'ESHUTDOWN'],
     ['EBADF', 'EIO'],
     [undefined, 'EIO'],
   ])('reports a device error %s as %s, with no data and no detail', async (thrown, code) => {
@@ -89,6 +88,25 @@ describe.each([
       for (const result of await Promise.allSettled([...calls, client.flush(), client.trim(0, 1), client.zero(0, 1)])) {
         expect(result).toMatchObject({ reason: { code, message: expect.not.stringContaining('secret') } });
       }
+    }
+  });
+
+  it('waits for a device that is too busy to take a call', async () => {
+    const { device, client } = await start();
+    const data = noise(3 * MIB);
+    const whileBusy = async (request) => {
+      let refusalsLeft = 2;
+      device.before = () => {
+        if (refusalsLeft-- > 0) throw failure('EAGAIN');
+        return undefined;
+      };
+      return request();
+    };
+    for (const length of [1, 100 * KIB, 3 * MIB]) {
+      await whileBusy(() => client.write(0, data.subarray(0, length)));
+      expect(data.subarray(0, length).equals(await whileBusy(() => client.read(0, length)))).toBe(true);
+      await whileBusy(() => client.trim(0, length));
+      expect(Buffer.alloc(length).equals(await client.read(0, length))).toBe(true);
     }
   });
 
@@ -195,13 +213,16 @@ describe('writes', () => {
     expect(rig.device.calls.map(({ kind }) => kind)).toEqual(['write', 'read', 'flush']);
   });
 
-  it('of zeroes reach the device whole, even near 4 GiB', async () => {
+  it('of zeroes reach the device whole, even near 4 GiB, and say whether to keep the range allocated', async () => {
     const rig = await Rig.start();
     const client = await rig.client();
     const range = { offset: 5 * GIB + 1, length: 2 ** 32 - 1 };
     await client.trim(range.offset, range.length);
     await client.request({ command: COMMAND.zero, ...range, flags: FLAG.noHole | FLAG.fastZero });
-    expect(rig.device.calls).toEqual(Array(2).fill({ kind: 'zero', ...range }));
+    await client.zero(range.offset, range.length);
+    expect(rig.device.calls).toEqual(
+      [false, true, false].map((keepAllocated) => ({ kind: 'zero', ...range, keepAllocated })),
+    );
   });
 });
 

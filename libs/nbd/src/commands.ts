@@ -1,5 +1,5 @@
-import type { BlockDevice, Completion } from '#block-device';
-import { messageOf, PAGE_SIZE } from '#system';
+import { abandoned, type Arrival, type BlockDevice, type Completion, type Session } from '#block-device';
+import { codeOf, messageOf, PAGE_SIZE } from '#system';
 import type { Block } from './block-pool.js';
 import type { ConnectionContext } from './context.js';
 import { mapExtents } from './extents.js';
@@ -21,19 +21,28 @@ const TIMED_ONE_IN = 61;
 /** The rest of a request, after the device has answered with a promise. It resolves to the reply's data, if any. */
 type Remainder = Promise<Parcel[] | undefined>;
 
-/** Carries out one connection's requests on its device, and answers each exactly once. */
+/** Carries out one connection's requests on its device, and answers each at most once. */
 export class Commands {
-  /** Requests that are waiting for the device, or for their next slice. */
-  pendingCount = 0;
+  /** Requests that are waiting for the device, or for their next slice. The oldest comes first. */
+  private readonly pending = new Set<Request>();
   private readonly device: BlockDevice;
   private readonly replies: Replies;
 
   constructor(
     private readonly connection: ConnectionContext,
     private readonly agreement: Agreement,
+    private readonly session: Session,
   ) {
-    this.device = agreement.opened.device;
+    this.device = session.device;
     this.replies = new Replies(connection.outbox, agreement.structuredReplies);
+  }
+
+  get isIdle(): boolean {
+    return this.pending.size === 0;
+  }
+
+  get oldestArrival(): Arrival | undefined {
+    return this.pending.values().next().value?.arrival;
   }
 
   validate(request: Request): Failure | undefined {
@@ -44,7 +53,7 @@ export class Commands {
   admit(request: Request, failure: Failure | undefined): boolean {
     const { account, server } = this.connection;
     const movesData = !failure && (request.command === Command.read || request.command === Command.write);
-    if (this.pendingCount >= server.limits.requestsInFlight) return false;
+    if (this.pending.size >= server.limits.requestsInFlight) return false;
     if (!account.admits(movesData ? request.length : 0)) return false;
     const count = ++server.stats.requests[request.name];
     const timed = server.onLatency && (count <= ALWAYS_TIMED_COUNT || count % TIMED_ONE_IN === 0);
@@ -54,13 +63,13 @@ export class Commands {
 
   /** Runs a valid request that has no payload. */
   run(request: Request): void {
-    const { command, offset, length } = request;
+    const { command, length } = request;
     try {
       if (command === Command.flush) this.conclude(request, this.device.flush(), 0);
       else if (length === 0 || command === Command.cache) this.conclude(request, undefined, 0);
       else if (command === Command.read) this.read(request);
       else if (command === Command.blockStatus) this.blockStatus(request);
-      else this.conclude(request, this.durable(request, this.device.zero(offset, length)), 0);
+      else this.zero(request);
     } catch (error) {
       this.fail(request, error);
     }
@@ -69,7 +78,8 @@ export class Commands {
   write(request: Request, data: Uint8Array): void {
     try {
       // The bytes stay charged while the call is pending, since the device then holds a copy.
-      this.conclude(request, this.durable(request, this.device.write(request.offset, data)), request.length);
+      const completion = this.session.write(request.arrival, request.offset, data);
+      this.conclude(request, this.durable(request, completion), request.length);
     } catch (error) {
       this.fail(request, error);
     }
@@ -101,7 +111,7 @@ export class Commands {
     const start = outbox.position;
     const end = start + frameBytes;
     this.replies.putReadHeader(block.bytes, start, request);
-    const completion = this.device.read(
+    const completion = this.session.read(
       request.offset,
       new Uint8Array(block.buffer, end - request.length, request.length),
     );
@@ -136,7 +146,7 @@ export class Commands {
         const length = Math.min(end - offset, READ_SLICE_BYTES - (offset % PAGE_SIZE));
         const block = pool.take(headerBytes + length);
         parcels.push({ block, start: 0, end: headerBytes + length });
-        await this.device.read(offset, new Uint8Array(block.buffer, headerBytes, length));
+        await this.session.read(offset, new Uint8Array(block.buffer, headerBytes, length));
         offset += length;
       }
     } catch (error) {
@@ -153,12 +163,18 @@ export class Commands {
         if (offset > request.offset) await this.connection.share.nextSlice();
         this.expectClient();
         const data = payload.firstSlice;
-        await this.device.writeInTurns(offset, data);
+        await this.session.writeInTurns(request.arrival, offset, data);
         offset += data.length;
       }
     } finally {
       payload.release();
     }
+  }
+
+  private zero(request: Request): void {
+    const options = { keepAllocated: (request.flags & CommandFlag.noHole) !== 0 };
+    const completion = this.session.zero(request.arrival, request.offset, request.length, options);
+    this.conclude(request, this.durable(request, completion), 0);
   }
 
   private blockStatus(request: Request): void {
@@ -179,9 +195,8 @@ export class Commands {
     await this.device.flush();
   }
 
-  /** A client that has lost its connection may repeat the request on another. Late work here would undo newer writes. */
   private expectClient(): void {
-    if (this.connection.link.isClosed) throw new Abandoned();
+    if (this.connection.link.isClosed) throw abandoned('its client has left');
   }
 
   private conclude(request: Request, completion: Completion, heldBytes: number): void {
@@ -199,7 +214,7 @@ export class Commands {
   private follow(reused: Request, remainder: Remainder, heldBytes: number): void {
     const { connection } = this;
     const request = reused.copy();
-    this.pendingCount++;
+    this.pending.add(request);
     connection.account.charge(heldBytes);
     remainder
       .then(
@@ -212,7 +227,7 @@ export class Commands {
       )
       .catch((error: unknown) => connection.crash(error))
       .finally(() => {
-        this.pendingCount--;
+        this.pending.delete(request);
         connection.outbox.flush();
         connection.account.refund(heldBytes);
       });
@@ -226,7 +241,9 @@ export class Commands {
   }
 
   private fail(request: Request, error: unknown): void {
-    if (error instanceof Abandoned) return;
+    // QEMU hands any error to its guest, but repeats a request whose connection ends without an answer.
+    if (this.connection.isStopping) return;
+    if (codeOf(error) === 'ESHUTDOWN') return this.connection.drop(messageOf(error));
     const failure = failureOf(error);
     const fields = { ...this.describe(request), error: messageOf(error) };
     if (failure.errno === Errno.EIO) this.connection.server.log('error', 'A device failed an NBD request', fields);
@@ -253,6 +270,3 @@ export class Commands {
     return { export: this.agreement.exportName, command: name, offset, length };
   }
 }
-
-/** Ends the work on a request whose client has gone. */
-class Abandoned extends Error {}

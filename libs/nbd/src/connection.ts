@@ -1,7 +1,8 @@
 import type { Socket } from 'node:net';
 import type { TlsOptions } from 'node:tls';
-import { TurnShare, type ExportCatalog, type OpenExport } from '#block-device';
+import { type Arrival, type Client, type ExportCatalog, Session, TurnShare } from '#block-device';
 import { messageOf } from '#system';
+import { Arrivals } from './arrivals.js';
 import { Backlog } from './backlog.js';
 import { Commands } from './commands.js';
 import type { ConnectionContext, ServerContext } from './context.js';
@@ -25,19 +26,22 @@ type Phase =
   | 'released';
 
 /** One client, from its greeting to the end of its last call to the device. Paces its input and closes in order. */
-export class Connection implements ConnectionContext, HandshakeHost, LinkEvents, AccountHolder {
+export class Connection implements ConnectionContext, HandshakeHost, LinkEvents, AccountHolder, Client {
+  isStopping = false;
   readonly link: Link;
   readonly outbox: Outbox;
   readonly account: Account;
   readonly share: TurnShare;
   private readonly client: string;
+  private readonly arrivals = new Arrivals();
   private readonly backlog: Backlog;
   private readonly handshake: Handshake;
   private readonly options: OptionReader;
   private readonly handshakeTimer: NodeJS.Timeout;
-  private transmission: { opened: OpenExport; commands: Commands; requests: RequestReader } | undefined;
+  private transmission: { session: Session; commands: Commands; requests: RequestReader } | undefined;
   private phase: Phase = 'serving';
   private inputEnded = false;
+  private saidGoodbye = false;
 
   constructor(
     socket: Socket,
@@ -47,11 +51,11 @@ export class Connection implements ConnectionContext, HandshakeHost, LinkEvents,
     private readonly onReleased: () => void,
   ) {
     this.client = socket.remoteAddress ?? 'local';
-    this.link = new Link(socket, tls !== undefined, this);
+    this.link = new Link(socket, tls !== undefined, server.limits.keepAliveTimeoutMs, this);
     this.account = new Account(server.budget, this);
     this.outbox = new Outbox(this.link, server.pool, this.account, server.scheduler);
     this.share = new TurnShare(server.scheduler);
-    this.backlog = new Backlog(server.pool);
+    this.backlog = new Backlog(server);
     this.handshake = new Handshake(this, catalog, tls ? 'required' : 'off');
     this.options = new OptionReader(server.limits, this.handshake);
     this.handshakeTimer = setTimeout(() => this.drop('its handshake took too long'), server.limits.handshakeTimeoutMs);
@@ -60,10 +64,13 @@ export class Connection implements ConnectionContext, HandshakeHost, LinkEvents,
   }
 
   onBytes(bytes: Uint8Array, length: number): void {
-    const taken = this.backlog.isEmpty ? this.consume(bytes, 0, length) : 0;
+    const arrival = this.arrivals.next(this.transmission?.session.order.recentTicket);
+    const taken = this.backlog.isEmpty ? this.consume(bytes, 0, length, arrival) : 0;
     if (taken === length) return;
-    this.backlog.keep(bytes, taken, length);
+    this.backlog.keep(bytes, taken, length, arrival);
+    if (this.transmission && !this.backlog.isFull) return;
     this.link.pause();
+    this.arrivals.notePause(this.transmission?.session.order.recentTicket);
   }
 
   onEnd(): void {
@@ -76,7 +83,7 @@ export class Connection implements ConnectionContext, HandshakeHost, LinkEvents,
     clearTimeout(this.handshakeTimer);
     this.backlog.clear();
     this.transmission?.requests.abandon();
-    this.account.close();
+    this.account.stopWaiting();
     this.wake();
   }
 
@@ -92,21 +99,24 @@ export class Connection implements ConnectionContext, HandshakeHost, LinkEvents,
 
   beginTransmission(agreement: Agreement): void {
     clearTimeout(this.handshakeTimer);
-    const commands = new Commands(this, agreement);
-    this.transmission = { opened: agreement.opened, commands, requests: new RequestReader(this, commands) };
+    const session = new Session(agreement.opened, this);
+    const commands = new Commands(this, agreement, session);
+    this.account.device = session.order;
+    this.transmission = { session, commands, requests: new RequestReader(this, commands) };
     this.server.log('debug', 'An NBD client opened an export', { client: this.client, export: agreement.exportName });
   }
 
   finish(reason?: string): void {
     if (reason) this.server.log('warn', 'Turned an NBD client away', { client: this.client, reason });
     this.phase = 'finishing';
+    this.saidGoodbye = true;
     this.wake();
   }
 
-  /** Lets the requests that have begun finish, refuses the rest, and then closes. */
+  /** Lets the requests that have begun finish, leaves the rest unanswered, and then closes. */
   shutDown(): void {
     if (!this.transmission) return this.link.destroy();
-    this.transmission.requests.refusesRequests = true;
+    this.isStopping = true;
     this.wake();
   }
 
@@ -116,11 +126,27 @@ export class Connection implements ConnectionContext, HandshakeHost, LinkEvents,
     this.server.log('warn', 'Dropped an NBD client', { client: this.client, reason });
   }
 
+  dropIfAbandoned(): void {
+    const isWaiting = this.transmission?.commands.isIdle === false;
+    if (isWaiting && (this.inputEnded || this.hasLeft())) this.drop('it has left, and its place is needed');
+  }
+
   crash(error: unknown): void {
     if (error instanceof ProtocolViolation) return this.drop(error.message);
     this.link.destroy();
     const fields = { client: this.client, error: messageOf(error), stack: (error as Error | undefined)?.stack };
     this.server.log('error', 'An NBD connection failed', fields);
+  }
+
+  oldestTicket(): number {
+    const { commands, requests } = this.transmission ?? {};
+    const oldest = commands?.oldestArrival ?? requests?.arrival ?? this.backlog.firstArrival;
+    return oldest?.earliestTicket ?? this.arrivals.oldestTicket;
+  }
+
+  hasLeft(): boolean {
+    this.link.probe();
+    return this.link.isClosed || (this.inputEnded && this.backlog.isEmpty && !this.saidGoodbye);
   }
 
   stalledSinceMs(): number {
@@ -132,16 +158,17 @@ export class Connection implements ConnectionContext, HandshakeHost, LinkEvents,
   }
 
   /** Works through input until it runs out, the turn's share does, or a request has to wait for room. */
-  private readonly consume = (bytes: Uint8Array, start: number, end: number): number => {
+  private readonly consume = (bytes: Uint8Array, start: number, end: number, arrival: Arrival): number => {
     this.share.startWork();
     try {
       for (let steps = 0; start < end; steps++) {
         if (this.phase === 'awaiting-tls') throw new ProtocolViolation('it sent plain text after STARTTLS');
+        if (this.phase === 'serving' && this.isPastLastRequest) this.phase = 'finishing';
         if (this.phase !== 'serving' || this.link.isClosed) return end;
         if (!this.mayStep(steps)) break;
         const { transmission } = this;
         const stop = transmission
-          ? transmission.requests.step(bytes, start, end)
+          ? transmission.requests.step(bytes, start, end, arrival)
           : this.options.step(bytes, start, end);
         if (stop === start) break;
         start = stop;
@@ -154,7 +181,7 @@ export class Connection implements ConnectionContext, HandshakeHost, LinkEvents,
     } finally {
       this.outbox.flush();
       this.share.stopWork();
-      if (this.transmission?.requests.refusesRequests && start === end) this.wake();
+      if (this.isStopping && start === end) this.wake();
     }
   };
 
@@ -173,10 +200,14 @@ export class Connection implements ConnectionContext, HandshakeHost, LinkEvents,
     try {
       if (!this.backlog.isEmpty) {
         this.backlog.feed(this.consume);
-        if (this.backlog.isEmpty && this.phase !== 'awaiting-tls') this.link.resume();
+        if (this.backlog.isEmpty && this.phase !== 'awaiting-tls') {
+          this.link.resume();
+          this.arrivals.noteResume();
+        }
       }
-      if (this.phase === 'serving' && this.backlog.isEmpty && this.expectsNoMore()) this.phase = 'finishing';
-      if (this.phase === 'serving' || this.transmission?.commands.pendingCount || !this.outbox.isEmpty) return;
+      if (this.phase === 'serving' && this.backlog.isEmpty && (this.inputEnded || this.isPastLastRequest))
+        this.phase = 'finishing';
+      if (this.phase === 'serving' || this.transmission?.commands.isIdle === false || !this.outbox.isEmpty) return;
       if (this.phase === 'awaiting-tls') this.upgrade();
       else if (this.phase === 'finishing') this.link.end();
       else if (this.phase === 'closed') this.release();
@@ -185,12 +216,9 @@ export class Connection implements ConnectionContext, HandshakeHost, LinkEvents,
     }
   };
 
-  private expectsNoMore(): boolean {
-    if (this.inputEnded) return true;
-    if (!this.transmission?.requests.refusesRequests) return false;
-    return (
-      !this.transmission.requests.isMidRequest && this.transmission.commands.pendingCount === 0 && this.outbox.isEmpty
-    );
+  /** At a stop, the last request is a write whose payload is still arriving, if there is one. */
+  private get isPastLastRequest(): boolean {
+    return this.isStopping && !this.transmission?.requests.isMidPayload;
   }
 
   private upgrade(): void {
@@ -204,8 +232,9 @@ export class Connection implements ConnectionContext, HandshakeHost, LinkEvents,
 
   private release(): void {
     this.phase = 'released';
+    this.account.close();
     try {
-      this.transmission?.opened.close();
+      this.transmission?.session.close();
     } finally {
       this.onReleased();
     }

@@ -26,8 +26,11 @@ export interface ConnectionContext {
   readonly outbox: Outbox;
   readonly account: Account;
   readonly share: TurnShare;
+  /** Set when the server stops. */
+  readonly isStopping: boolean;
   /** Reads no more, and closes once every request has been answered. */
   finish(): void;
+  drop(reason: string): void;
   /** Drops the connection because of an error that no request can be blamed for. */
   crash(error: unknown): void;
 }

@@ -1,5 +1,6 @@
 import { describe, expect, it } from '@jest/globals';
 import { NbdServer } from './index.js';
+import { connect } from './testing/client.js';
 import { KIB, MIB, noise, Rig, settled, until } from './testing/rig.js';
 import { COMMAND, OPTION, REPLY, requestFrame, u32 } from './testing/wire.js';
 
@@ -21,6 +22,23 @@ describe('limits', () => {
     await until(() => rig.server.stats.connectionsOpen === 1);
     await rig.client();
     expect(rig.server.stats).toMatchObject({ connectionsOpen: 2, connectionsAccepted: 3, connectionsRefused: 1 });
+  });
+
+  it.each([false, true])('do not count clients that have left a hung device (TCP: %s)', async (tcp) => {
+    const rig = await Rig.start({ tcp, limits: { connections: 2 } });
+    const release = rig.device.hold();
+    try {
+      for (let count = 1; count <= 5; count++) {
+        const wire = await rig.transmitting();
+        wire.send(reads(1, 1));
+        await until(() => rig.device.calls.length === count);
+        wire.socket.destroy();
+        await settled(() => rig.server.stats.connectionsOpen);
+      }
+      expect(await (await connect(rig.address, 'other')).read(0, 1)).toHaveLength(1);
+    } finally {
+      release();
+    }
   });
 
   it('end a slow handshake, but not an idle connection', async () => {
@@ -61,6 +79,20 @@ describe('limits', () => {
     await Promise.all(writes);
   });
 
+  it('let a large request through while the requests of a hung device hold all the memory', async () => {
+    const rig = await Rig.start({ limits: { serverBytesInFlight: 2 * MIB } });
+    const release = rig.device.hold();
+    const hung = await rig.client();
+    const writes = [0, 1, 2].map(() => hung.write(0, noise(MIB)));
+    await until(() => rig.device.calls.length === 2);
+    const others = [await connect(rig.address, 'other'), await connect(rig.address, 'other')];
+    let served = 0;
+    for (const client of [...others, ...others]) void client.write(0, noise(MIB)).then(() => served++);
+    await until(() => served === 4).finally(release);
+    expect(rig.device.calls.length).toBeLessThan(3);
+    await Promise.all(writes);
+  });
+
   it('never deadlock when large requests compete for less memory than one needs', async () => {
     const rig = await Rig.start({ limits: { serverBytesInFlight: 2 * MIB } });
     const lane = async (_: unknown, index: number) => {
@@ -93,6 +125,23 @@ describe('an ill-behaved client', () => {
     let whole = 0;
     while (whole < count && (await wire.receive(16 + length)).readUInt32BE() === 0x67446698) whole++;
     expect(whole).toBe(count);
+  });
+
+  it.each([
+    [{}, 9 * MIB],
+    [{ serverBytesReadAhead: MIB }, 2 * MIB],
+  ])('that sends without end is read ahead only so far (%j)', async (limits, mostBytes) => {
+    const rig = await Rig.start({ limits: { ...limits, requestsInFlight: 1 } });
+    const release = rig.device.hold();
+    const { socket } = await rig.transmitting();
+    const batch = reads(2000, 1);
+    let sentBytes = 0;
+    const send = (error?: unknown) => error || ((sentBytes += batch.length), socket.write(batch, send));
+    send();
+    await settled(() => (sentBytes > 20 * MIB ? 0 : sentBytes));
+    socket.destroy();
+    release();
+    expect(sentBytes).toBeLessThan(mostBytes);
   });
 
   it('cannot starve small requests, and frees its memory when it leaves', async () => {

@@ -12,11 +12,17 @@ export interface NbdLimits {
   readonly requestsInFlight: number;
   /** Payloads and unsent replies of one connection. Further requests wait. */
   readonly connectionBytesInFlight: number;
-  /** The same over all connections. Each may still run one small request at a time. */
+  /** The same over all connections. Each may still run one small request at a time, and each device one of any size. */
   readonly serverBytesInFlight: number;
+  /** Input of one connection that has been read, and waits for its turn. The socket is then paused. */
+  readonly connectionBytesReadAhead: number;
+  /** The same over all connections. Each may still hold 128 KiB. */
+  readonly serverBytesReadAhead: number;
   /** How long a client may sit on memory that others are waiting for, before it is dropped. */
   readonly stallTimeoutMs: number;
-  /** How long `close()` waits for clients to finish sending and reading. */
+  /** How long a client on TCP may be idle and answer no keepalive probe. */
+  readonly keepAliveTimeoutMs: number;
+  /** How long `close()` waits for requests that have begun. */
   readonly shutdownTimeoutMs: number;
 }
 
@@ -28,7 +34,10 @@ const DEFAULT_LIMITS: NbdLimits = {
   requestsInFlight: 128,
   connectionBytesInFlight: 40 * 2 ** 20,
   serverBytesInFlight: 256 * 2 ** 20,
+  connectionBytesReadAhead: 8 * 2 ** 20,
+  serverBytesReadAhead: 32 * 2 ** 20,
   stallTimeoutMs: 10_000,
+  keepAliveTimeoutMs: 120_000,
   shutdownTimeoutMs: 5000,
 };
 

@@ -2,7 +2,7 @@ import { writeSync } from 'node:fs';
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import { createServer, type TlsOptions, type TLSSocket } from 'node:tls';
 import type { Peer } from '#block-device';
-import { libc } from '#system';
+import { tuneSocket } from './socket-options.js';
 
 /** One buffer serves every connection, since each is done with the bytes, or has copied them, before the next read. */
 const readBuffer = new Uint8Array(128 * 1024);
@@ -10,12 +10,7 @@ const readBuffer = new Uint8Array(128 * 1024);
 /** Closing with input unread resets the connection, and the client could lose the last replies. */
 const LINGER_MS = 1000;
 
-const [SOL_SOCKET, SO_SNDBUF] = [1, 7];
-/** With the default buffer, a reply of 256 KiB would take two turns to send. The kernel doubles this figure. */
-const SEND_BUFFER_BYTES = Int32Array.of(256 * 1024);
-const setsockopt = libc?.bind<(descriptor: number, level: number, name: number, value: Int32Array, size: 4) => number>(
-  'int setsockopt(int, int, int, void *, int)',
-);
+const NOTHING = new Uint8Array(0);
 
 /** Node.js does not document the handle, so everything here also works without it. */
 type SocketWithHandle = Socket & { _handle?: { fd?: number } | null };
@@ -32,26 +27,24 @@ export interface LinkEvents {
 /** A connection's socket, plain or TLS. Plain sockets bypass the stream machinery in both directions. */
 export class Link {
   private socket: Socket;
-  /** Negative when bytes must go through the stream. */
-  private descriptor = -1;
+  /** Negative if it is not known. Once the socket is closed, it may belong to another connection. */
+  private readonly descriptor: number;
+  /** Whether bytes must go through the stream. */
+  private readonly isStream: boolean;
   private lingerTimer: NodeJS.Timeout | undefined;
 
   /** `accepted` must not have read anything yet. */
   constructor(
     accepted: SocketWithHandle,
     mayUpgrade: boolean,
+    keepAliveTimeoutMs: number,
     private readonly events: LinkEvents,
   ) {
     const descriptor = accepted._handle?.fd ?? -1;
-    // TCP sizes its buffers by itself, unless it is told a size.
-    if (descriptor >= 0 && !accepted.remoteAddress)
-      setsockopt?.(descriptor, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES, 4);
-    if (descriptor >= 0 && !mayUpgrade) {
-      this.descriptor = descriptor;
-      this.socket = this.readInPlace(accepted);
-    } else {
-      this.socket = accepted.on('data', this.onData);
-    }
+    this.descriptor = descriptor;
+    this.isStream = descriptor < 0 || mayUpgrade;
+    tuneSocket(accepted, descriptor, keepAliveTimeoutMs);
+    this.socket = this.isStream ? accepted.on('data', this.onData) : this.readInPlace(accepted);
     this.watch(this.socket).on('close', () => {
       clearTimeout(this.lingerTimer);
       this.socket.destroy();
@@ -74,14 +67,12 @@ export class Link {
 
   /** Sends what the kernel takes at once, and returns how much that was. No `writeLater` may be outstanding. */
   writeNow(bytes: Uint8Array, start: number, end: number): number {
-    // Once the socket is closed, its descriptor may belong to another connection.
-    if (this.descriptor < 0 || this.socket.destroyed) return 0;
-    try {
-      return writeSync(this.descriptor, bytes, start, end - start);
-    } catch (error) {
-      if ((error as NodeJS.ErrnoException).code !== 'EAGAIN') this.destroy();
-      return 0;
-    }
+    return this.isStream ? 0 : this.writeDirectly(bytes, start, end);
+  }
+
+  /** Closes if the kernel knows that the client has. A socket that is paused would not notice by itself. */
+  probe(): void {
+    if (this.descriptor >= 0) this.writeDirectly(NOTHING, 0, 0);
   }
 
   /** `bytes` belong to the socket until `done` is called, which it is on failure too. */
@@ -119,6 +110,16 @@ export class Link {
   }
 
   private readonly onData = (bytes: Buffer): void => this.events.onBytes(bytes, bytes.length);
+
+  private writeDirectly(bytes: Uint8Array, start: number, end: number): number {
+    if (this.socket.destroyed) return 0;
+    try {
+      return writeSync(this.descriptor, bytes, start, end - start);
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code !== 'EAGAIN') this.destroy();
+      return 0;
+    }
+  }
 
   private watch(socket: Socket): Socket {
     // A reset is how many clients say goodbye.

@@ -29,9 +29,11 @@ export class MemoryBudget {
   ) {}
 
   hasRoomFor(account: Account, bytes: number): boolean {
-    if (this.line.size > 0 && this.first() !== account) return false;
-    const heldBytes = this.stats.bytesInFlight;
-    return heldBytes === 0 || heldBytes + bytes <= this.limits.serverBytesInFlight;
+    const isNext = this.line.size === 0 || this.first() === account;
+    if (isNext && this.stats.bytesInFlight + bytes <= this.limits.serverBytesInFlight) return true;
+    // Requests that wait for a hung store may hold all the memory, and must not stop the other devices.
+    for (const other of this.accounts) if (other.heldBytes > 0 && other.device === account.device) return false;
+    return true;
   }
 
   joinLine(account: Account): void {
@@ -46,9 +48,11 @@ export class MemoryBudget {
     this.stallTimer = undefined;
   }
 
-  add(bytes: number): void {
+  add(account: Account, bytes: number): void {
     this.stats.bytesInFlight += bytes;
-    if (bytes < 0 && this.line.size > 0) this.first()?.holder.wake();
+    if (bytes >= 0 || this.line.size === 0) return;
+    this.first()?.holder.wake();
+    if (account.heldBytes === 0) [...this.line].find(({ device }) => device === account.device)?.holder.wake();
   }
 
   private first(): Account | undefined {
@@ -68,6 +72,8 @@ export class MemoryBudget {
 /** The bytes in flight of one connection. */
 export class Account {
   heldBytes = 0;
+  /** Stands for the device that the connection has open. */
+  device: object | undefined;
 
   constructor(
     private readonly budget: MemoryBudget,
@@ -96,7 +102,7 @@ export class Account {
 
   charge(bytes: number): void {
     this.heldBytes += bytes;
-    this.budget.add(bytes);
+    this.budget.add(this, bytes);
   }
 
   refund(bytes: number): void {
@@ -104,9 +110,7 @@ export class Account {
     this.holder.wake();
   }
 
-  /** Bytes that pending calls still hold are refunded later, as those calls end. */
   close(): void {
-    this.stopWaiting();
     this.budget.accounts.delete(this);
   }
 }

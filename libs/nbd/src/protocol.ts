@@ -66,7 +66,7 @@ export const CommandFlag = { fua: 1, noHole: 2, dontFragment: 4, requestOne: 8, 
 export const Chunk = { none: 0, data: 1, blockStatus: 5, error: 0x8001 } as const;
 export const CHUNK_DONE = 1;
 
-export const Errno = { EPERM: 1, EIO: 5, EINVAL: 22, ENOSPC: 28, EOVERFLOW: 75, ESHUTDOWN: 108 } as const;
+export const Errno = { EPERM: 1, EIO: 5, EINVAL: 22, ENOSPC: 28, EOVERFLOW: 75 } as const;
 
 export const ALLOCATION_CONTEXT = 'base:allocation';
 export const ALLOCATION_CONTEXT_ID = 1;

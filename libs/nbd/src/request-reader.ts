@@ -1,7 +1,8 @@
+import type { Arrival } from '#block-device';
 import type { Commands } from './commands.js';
 import type { ConnectionContext } from './context.js';
 import { Command, MAX_PAYLOAD_BYTES, ProtocolViolation } from './protocol.js';
-import { type Failure, Request, REQUEST_BYTES, SHUTTING_DOWN } from './request.js';
+import { type Failure, Request, REQUEST_BYTES } from './request.js';
 import { isAtomic, WritePayload } from './write-payload.js';
 
 /** The payload of a refused write is skipped up to this size. Beyond it, the header is taken to be rubbish. */
@@ -9,8 +10,6 @@ const MAX_SKIPPED_BYTES = 2 * MAX_PAYLOAD_BYTES;
 
 /** Cuts the client's bytes into requests, and starts each when there is room. One that arrives whole is not copied. */
 export class RequestReader {
-  /** Set at shutdown: requests that have not begun are refused. */
-  refusesRequests = false;
   private readonly request = new Request();
   private readonly splitHeader = new Uint8Array(REQUEST_BYTES);
   private splitHeaderBytes = 0;
@@ -22,8 +21,13 @@ export class RequestReader {
     private readonly commands: Commands,
   ) {}
 
-  get isMidRequest(): boolean {
-    return this.splitHeaderBytes > 0 || this.payload !== undefined || this.skipped !== undefined;
+  get isMidPayload(): boolean {
+    return this.payload !== undefined;
+  }
+
+  /** Of the request that has arrived in part. */
+  get arrival(): Arrival | undefined {
+    return this.splitHeaderBytes > 0 || this.payload ? this.request.arrival : undefined;
   }
 
   get payloadSinceMs(): number {
@@ -31,10 +35,11 @@ export class RequestReader {
   }
 
   /** Takes one request, or a part of one, and returns where it stopped: at `start`, if the request has to wait. */
-  step(bytes: Uint8Array, start: number, end: number): number {
+  step(bytes: Uint8Array, start: number, end: number, arrival: Arrival): number {
     if (this.payload) return this.gather(this.payload, bytes, start, end);
     if (this.skipped) return this.skip(this.skipped, start, end);
 
+    if (this.splitHeaderBytes === 0) this.request.arrival = arrival;
     const headerEnd = start + REQUEST_BYTES - this.splitHeaderBytes;
     if (this.splitHeaderBytes === 0 && headerEnd <= end) {
       this.request.decode(bytes, start);
@@ -47,7 +52,7 @@ export class RequestReader {
       this.request.decode(this.splitHeader, 0);
     }
 
-    const failure = this.refusesRequests ? SHUTTING_DOWN : this.commands.validate(this.request);
+    const failure = this.commands.validate(this.request);
     if (!this.commands.admit(this.request, failure)) return start;
     this.splitHeaderBytes = 0;
     return this.begin(failure, bytes, headerEnd, end);

@@ -1,5 +1,6 @@
 // 0           4           6             8          16           24           28
 // | u32 magic | u16 flags | u16 command | u64 cookie | u64 offset | u32 length | a write's payload
+import type { Arrival } from '#block-device';
 import { Command, CommandFlag, Errno, int32At, Magic, MAX_PAYLOAD_BYTES, ProtocolViolation } from './protocol.js';
 import { COMMAND_NAMES, type NbdCommandName } from './stats.js';
 
@@ -15,6 +16,7 @@ export class Request {
   /** Inexact above 2^53. That does no harm, since no device is so large. */
   offset = 0;
   length = 0;
+  arrival: Arrival = { ticket: 0, earliestTicket: 0, doubtUntilMs: 0 };
   /** When it was admitted, if its latency is being sampled; otherwise negative. */
   startMs = -1;
 
@@ -43,8 +45,6 @@ export interface Failure {
   readonly errno: number;
   readonly reason: string;
 }
-
-export const SHUTTING_DOWN: Failure = { errno: Errno.ESHUTDOWN, reason: 'the server is shutting down' };
 
 function invalid(reason: string): Failure {
   return { errno: Errno.EINVAL, reason };
@@ -87,7 +87,6 @@ const DEVICE_FAILURES = new Map<unknown, Failure>([
   ['ENOSPC', { errno: Errno.ENOSPC, reason: 'the device is full' }],
   ['EPERM', { errno: Errno.EPERM, reason: 'the device does not permit this' }],
   ['EINVAL', invalid('the device rejected the request')],
-  ['ESHUTDOWN', SHUTTING_DOWN],
 ]);
 
 /** The device's own message is for the log alone: it may name the host's files. */

@@ -64,7 +64,7 @@ describe('listening', () => {
 });
 
 describe('closing', () => {
-  it('answers what is in flight and refuses what is new', async () => {
+  it('answers what is in flight, and neither answers nor runs what is new', async () => {
     const rig = await Rig.start();
     const [client, idle, negotiating] = [await rig.client(), await rig.client(), await rig.greeted()];
     const release = rig.device.hold();
@@ -73,13 +73,33 @@ describe('closing', () => {
 
     const closing = rig.server.close();
     await Promise.all([idle.closed, negotiating.rest()]);
-    await expect(client.write(0, noise(MIB))).rejects.toMatchObject({ code: 'ESHUTDOWN' });
+    const late = client.write(0, noise(MIB)).catch(({ message }) => message);
+    await settled(() => rig.device.calls.length);
     await expect(rig.client()).rejects.toThrow('ENOENT');
     release();
     expect(await read).toHaveLength(3 * MIB);
     await closing;
+    expect(await late).toBe('The NBD connection has closed');
+    expect(rig.device.calls.filter(({ kind }) => kind === 'write')).toEqual([]);
     expect(rig.logged('Dropped an NBD client')).toEqual([]);
     await expect(rig.server.listen({ address: rig.address, catalog: rig.catalog })).rejects.toThrow('has been closed');
+  });
+
+  it('sends no error for a request that fails meanwhile, since the client can repeat it', async () => {
+    const rig = await Rig.start();
+    let fail;
+    rig.device.before = () => new Promise((_, reject) => (fail = reject));
+    const read = (await rig.client()).read(0, 1);
+    await until(() => fail);
+    void rig.server.close();
+    fail(new Error('The store has been closed'));
+    await expect(read).rejects.toThrow('The NBD connection has closed');
+  });
+
+  it('sends no error when a device closes first, but ends the connection', async () => {
+    const rig = await Rig.start();
+    rig.device.before = () => Promise.reject(Object.assign(new Error('Closed'), { code: 'ESHUTDOWN' }));
+    await expect((await rig.client()).write(0, noise(1))).rejects.toThrow('The NBD connection has closed');
   });
 
   it('lets a write whose payload has begun finish', async () => {
@@ -103,17 +123,15 @@ describe('closing', () => {
     expect(rig.logged('Dropped an NBD client')).toHaveLength(1);
   });
 
-  it('outwaits a slow device, and makes no further call to it', async () => {
+  it('gives up on a device that hangs, and makes no further call to it', async () => {
     const rig = await Rig.start({ limits: { shutdownTimeoutMs: 1 } });
     const release = rig.device.hold();
     const write = (await rig.client()).write(0, noise(4 * MIB), { fua: true });
     await until(() => rig.device.calls.length === 1);
     let closed = 0;
-    const closing = rig.server.close().then(() => closed++);
+    void rig.server.close().then(() => closed++);
     await expect(write).rejects.toThrow('closed');
-    expect(await settled(() => closed)).toBe(0);
-    release();
-    await closing;
+    await until(() => closed === 1).finally(release);
     expect(await settled(() => rig.device.calls.length)).toBe(1);
   });
 

@@ -36,6 +36,8 @@ export interface NbdListenOptions {
 }
 
 const DEFAULT_POLL_MICROSECONDS = 200;
+/** A connection that has been dropped lets go of its device within a few turns, unless a call hangs. */
+const RELEASE_MS = 200;
 
 /** Serves block devices over NBD, on any number of addresses. */
 export class NbdServer {
@@ -84,19 +86,26 @@ export class NbdServer {
     }
   }
 
-  /** Answers what is in flight and closes every connection. After that, no call to a device is pending or to come. */
+  /**
+   * Answers the requests that have begun, and closes every connection. After that no call to a device is to come, though
+   * one that has outlasted `shutdownTimeoutMs` may still be pending.
+   */
   close(): Promise<void> {
     return (this.closing ??= this.shutDown());
   }
 
   private async shutDown(): Promise<void> {
     for (const listener of this.listeners) listener.close();
-    if (this.connections.size === 0) return;
-    const deadline = setTimeout(() => {
-      for (const connection of this.connections) connection.drop('it did not finish in time for the shutdown');
-    }, this.context.limits.shutdownTimeoutMs);
     for (const connection of this.connections) connection.shutDown();
-    await new Promise<void>((resolve) => (this.onLastReleased = resolve));
+    await this.untilReleased(this.context.limits.shutdownTimeoutMs);
+    for (const connection of this.connections) connection.drop('it did not finish in time for the shutdown');
+    await this.untilReleased(RELEASE_MS);
+  }
+
+  private async untilReleased(timeoutMs: number): Promise<void> {
+    if (this.connections.size === 0) return;
+    let deadline: NodeJS.Timeout | undefined;
+    await new Promise<void>((resolve) => (deadline = setTimeout((this.onLastReleased = resolve), timeoutMs)));
     clearTimeout(deadline);
   }
 
@@ -104,9 +113,17 @@ export class NbdServer {
     if (this.closing) throw new Error('The NBD server has been closed');
   }
 
+  /** A connection lasts until its calls to the device end. On a hung store, those of clients that have left add up. */
+  private hasRoom(): boolean {
+    const most = this.context.limits.connections;
+    if (this.connections.size < most) return true;
+    for (const connection of this.connections) connection.dropIfAbandoned();
+    return [...this.connections].filter(({ link }) => !link.isClosed).length < most;
+  }
+
   private accept(socket: Socket, catalog: ExportCatalog, tls: TlsOptions | undefined): void {
     const { stats, limits, log } = this.context;
-    if (this.closing || this.connections.size >= limits.connections) {
+    if (this.closing || !this.hasRoom()) {
       stats.connectionsRefused++;
       socket.destroy();
       return log('warn', 'Refused an NBD client: too many connections', { limit: limits.connections });

@@ -27,6 +27,8 @@ export interface NbdStats {
   bytesWritten: number;
   /** Memory set aside for unfinished requests and unsent replies. */
   bytesInFlight: number;
+  /** Memory for input that waits for its turn. */
+  bytesReadAhead: number;
 }
 
 function zeroPerCommand(): Record<NbdCommandName, number> {
@@ -43,5 +45,6 @@ export function emptyStats(): NbdStats {
     bytesRead: 0,
     bytesWritten: 0,
     bytesInFlight: 0,
+    bytesReadAhead: 0,
   };
 }

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Injectable } from '@nestjs/common';
-import { ZswapError, type Device } from '#zswap';
+import { WriteOrder } from '#block-device';
+import { PAGE_SIZE, ZswapError, type Device } from '#zswap';
 
 /** A client that has just hung up may take a moment to be noticed. */
 const PATIENCE_MS = 300;
@@ -10,10 +11,28 @@ const POLL_MS = 10;
 @Injectable()
 export class DeviceClients {
   private readonly disconnects = new WeakMap<Device, Set<() => void>>();
+  private readonly orders = new WeakMap<Device, WriteOrder>();
   private readonly barred = new Set<Device>();
 
   countOf(device: Device): number {
     return this.disconnects.get(device)?.size ?? 0;
+  }
+
+  orderOf(device: Device): WriteOrder {
+    const order = this.orders.get(device) ?? new WriteOrder();
+    this.orders.set(device, order);
+    return order;
+  }
+
+  /**
+   * Keeps the older requests of the device's connections from undoing a change that the device has just been given.
+   * The change has taken effect if its result is `undefined`. Returns that result.
+   */
+  shield<T>(device: Device, firstSlot: number, slotCount: number, result: T): T {
+    if (this.countOf(device) === 0) return result;
+    const outcome = result === undefined || Promise.resolve(result).then((value) => value === undefined);
+    this.orderOf(device).record(firstSlot * PAGE_SIZE, slotCount * PAGE_SIZE, outcome);
+    return result;
   }
 
   /** Returns the function that ends the registration. */

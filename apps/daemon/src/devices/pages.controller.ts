@@ -9,6 +9,7 @@ import { AdminApi, Does } from '../http/openapi.js';
 import { HttpProblem } from '../http/problem.js';
 import { Latencies } from '../latencies/latencies.js';
 import { whole } from '../values/value-types.js';
+import { DeviceClients } from './device-clients.js';
 import { PageTraffic } from './page-traffic.js';
 import { InvalidateQuery, LoadQuery, StoreQuery } from './requests.js';
 
@@ -29,6 +30,7 @@ function slotOf(index: string): number {
 export class PagesController {
   constructor(
     private readonly cache: Zswap,
+    private readonly clients: DeviceClients,
     private readonly traffic: PageTraffic,
     private readonly latencies: Latencies,
   ) {}
@@ -45,7 +47,9 @@ export class PagesController {
   ): Promise<void> {
     const [device, slot] = [this.cache.device(name), slotOf(index)];
     const folio = await this.readFolio(request);
-    const refusal = await this.latencies.time('store', () => device.storeInTurns(slot, folio, query.cgroup));
+    const refusal = await this.latencies.time('store', () =>
+      this.clients.shield(device, slot, folio.length / PAGE_SIZE, device.storeInTurns(slot, folio, query.cgroup)),
+    );
     if (refusal) throw HttpProblem.refused(refusal);
   }
 
@@ -60,9 +64,17 @@ export class PagesController {
   ): Promise<{ index: number; count: number }> {
     const device = this.cache.device(name);
     const folio = await this.readFolio(request);
-    const placed = await this.latencies.time('store', () => device.storeAnywhere(folio, query.cgroup));
+    const count = folio.length / PAGE_SIZE;
+    const placed = await this.latencies.time('store', () => {
+      const placing = device.storeAnywhere(folio, query.cgroup).then((result) => {
+        if (typeof result === 'number') this.clients.shield(device, result, count, undefined);
+        return result;
+      });
+      // Until the slots are known, older requests wait wherever they go. This result never counts as a change.
+      return this.clients.shield(device, 0, device.sizeBytes / PAGE_SIZE, placing);
+    });
     if (typeof placed !== 'number') throw HttpProblem.refused(placed);
-    return { index: placed, count: folio.length / PAGE_SIZE };
+    return { index: placed, count };
   }
 
   @Get(':index')
@@ -79,7 +91,10 @@ export class PagesController {
     const pages = Buffer.allocUnsafe(sizeBytes);
     // HEAD comes here too, and would free pages that it does not deliver.
     const exclusive = query.exclusive && response.req.method === 'GET';
-    await this.latencies.time('load', () => device.load(slot, pages, { exclusive }));
+    await this.latencies.time('load', () => {
+      const loading = device.load(slot, pages, { exclusive });
+      return exclusive ? this.clients.shield(device, slot, sizeBytes / PAGE_SIZE, loading) : loading;
+    });
     response.writeHead(200, { 'Content-Type': OCTETS, 'Content-Length': sizeBytes }).end(pages);
   }
 
@@ -90,7 +105,10 @@ export class PagesController {
     @Param('index') index: string,
     @CheckedQuery(InvalidateQuery) query: InvalidateQuery,
   ): Promise<void> {
-    await this.latencies.time('invalidate', () => this.cache.device(name).invalidate(slotOf(index), query.count));
+    const [device, slot, count] = [this.cache.device(name), slotOf(index), query.count ?? 1];
+    await this.latencies.time('invalidate', () =>
+      this.clients.shield(device, slot, count, device.invalidate(slot, count)),
+    );
   }
 
   private readFolio(request: Request): Promise<Buffer> {

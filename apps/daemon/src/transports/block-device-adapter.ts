@@ -1,14 +1,21 @@
-import type { BlockDevice, Completion, Extent } from '#block-device';
-import { PAGE_SIZE, type Device, type Refusal } from '#zswap';
+import type { BlockDevice, Completion, Extent, ZeroOptions } from '#block-device';
+import { PAGE_SIZE, ZswapError, type Device, type Refusal } from '#zswap';
 
-/** The one place where a refusal becomes a wire code. Whatever the cache throws is an I/O error. */
-function fail(refusal: Refusal | undefined): undefined {
+/** By the cache's reason. Any other refusal is `ENOSPC`, and any other error an I/O error. */
+const CODES: Readonly<Record<string, string>> = { backing_failed: 'EIO', backlog: 'EAGAIN', closed: 'ESHUTDOWN' };
+
+function refuse(refusal: Refusal | undefined): undefined {
   if (!refusal) return undefined;
-  throw Object.assign(new Error(refusal.message), { code: refusal.reason === 'backing_failed' ? 'EIO' : 'ENOSPC' });
+  throw Object.assign(new Error(refusal.message), { code: CODES[refusal.reason] ?? 'ENOSPC' });
+}
+
+function fail(error: unknown): never {
+  if (!(error instanceof ZswapError)) throw error;
+  throw Object.assign(new Error(error.message, { cause: error }), { code: CODES[error.reason] });
 }
 
 function completion(result: Refusal | undefined | Promise<Refusal | undefined>): Completion {
-  return result instanceof Promise ? result.then(fail) : fail(result);
+  return result instanceof Promise ? result.then(refuse, fail) : refuse(result);
 }
 
 /** A device of the cache, as every protocol sees it. */
@@ -20,27 +27,47 @@ export class BlockDeviceAdapter implements BlockDevice {
   }
 
   read(offset: number, target: Uint8Array): Completion {
-    return this.device.read(offset, target) as Completion;
+    try {
+      return (this.device.read(offset, target) as Completion)?.catch(fail);
+    } catch (error) {
+      fail(error);
+    }
   }
 
   write(offset: number, data: Uint8Array): Completion {
-    return completion(this.device.write(offset, data));
+    try {
+      return completion(this.device.write(offset, data));
+    } catch (error) {
+      fail(error);
+    }
   }
 
   async writeInTurns(offset: number, data: Uint8Array): Promise<void> {
     const isFolio = offset % PAGE_SIZE === 0 && data.length % PAGE_SIZE === 0;
-    fail(await (isFolio ? this.device.storeInTurns(offset / PAGE_SIZE, data) : this.device.write(offset, data)));
+    await (isFolio ? completion(this.device.storeInTurns(offset / PAGE_SIZE, data)) : this.write(offset, data));
   }
 
-  zero(offset: number, length: number): Completion {
-    return completion(this.device.zero(offset, length));
+  zero(offset: number, length: number, options?: ZeroOptions): Completion {
+    try {
+      return completion(this.device.zero(offset, length, options));
+    } catch (error) {
+      fail(error);
+    }
   }
 
   flush(): Completion {
-    return this.device.flush() as Completion;
+    try {
+      return (this.device.flush() as Completion)?.catch(fail);
+    } catch (error) {
+      fail(error);
+    }
   }
 
   extentAt(offset: number, maxLength: number): Extent {
-    return this.device.extentAt(offset, maxLength);
+    try {
+      return this.device.extentAt(offset, maxLength);
+    } catch (error) {
+      fail(error);
+    }
   }
 }

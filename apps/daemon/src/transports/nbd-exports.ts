@@ -25,6 +25,7 @@ export class NbdExports implements ExportCatalog {
     if (found === undefined) return undefined;
     const device = this.cache.device(found);
     if (device.hasLostPages) throw new Error(`${device.problem}: zswapd reset ${found}`);
-    return { device: new BlockDeviceAdapter(device), close: this.clients.add(device, disconnect) };
+    const close = this.clients.add(device, disconnect);
+    return { device: new BlockDeviceAdapter(device), order: this.clients.orderOf(device), close };
   }
 }

@@ -1,4 +1,4 @@
-import type { BlockDevice, Completion, Extent } from '#block-device';
+import { type BlockDevice, type Completion, type Extent, WriteOrder } from '#block-device';
 
 const PAGE = 4096;
 
@@ -6,10 +6,12 @@ export interface DeviceCall {
   kind: 'read' | 'write' | 'zero' | 'flush';
   offset: number;
   length: number;
+  keepAllocated?: boolean;
 }
 
 /** A sparse device that records its calls, and can be made slow or faulty. */
 export class MemoryDevice implements BlockDevice {
+  readonly order = new WriteOrder();
   readonly calls: DeviceCall[] = [];
   /** Runs before each call takes effect. It may throw, or delay the call with a promise. */
   before: (call: DeviceCall) => Completion = () => undefined;
@@ -48,8 +50,8 @@ export class MemoryDevice implements BlockDevice {
     await this.write(offset, data);
   }
 
-  zero(offset: number, length: number): Completion {
-    return this.perform({ kind: 'zero', offset, length }, (index, start, end) => {
+  zero(offset: number, length: number, { keepAllocated = false } = {}): Completion {
+    return this.perform({ kind: 'zero', offset, length, keepAllocated }, (index, start, end) => {
       if (end - start === PAGE) this.pages.delete(index);
       else this.pages.get(index)?.fill(0, start, end);
     });

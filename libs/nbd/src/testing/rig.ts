@@ -42,16 +42,17 @@ afterEach(async () => {
     for (const wire of rig.wires) wire.socket.destroy();
     await rig.server.close();
     rmSync(rig.folder, { recursive: true });
-    const { connectionsOpen, bytesInFlight } = rig.server.stats;
-    expect([connectionsOpen, bytesInFlight, rig.opened.size]).toEqual([0, 0, 0]);
+    const { connectionsOpen, bytesInFlight, bytesReadAhead } = rig.server.stats;
+    expect([connectionsOpen, bytesInFlight, bytesReadAhead, rig.opened.size]).toEqual([0, 0, 0, 0]);
     expect(rig.logged('An NBD connection failed')).toHaveLength(rig.expectedCrashes);
   }
 });
 
-/** A real server for one test. It exports `disk` (the default) and `tiny`; `locked` refuses clients. */
+/** A real server for one test. It exports `disk` (the default), `tiny` and the unlisted `other`; `locked` refuses clients. */
 export class Rig {
   readonly folder = mkdtempSync(join(tmpdir(), 'nbd-'));
   readonly device = new MemoryDevice(16 * GIB);
+  readonly other = new MemoryDevice(GIB);
   readonly opened = new Set<{ peer: Peer; disconnect: () => void }>();
   readonly wires: Wire[] = [];
   readonly server: NbdServer;
@@ -63,10 +64,11 @@ export class Rig {
     list: () => ['disk', 'tiny'],
     open: (name, peer, disconnect) => {
       if (name === 'locked') throw new Error('This export was not shut down cleanly.');
-      if (!['', 'disk', 'tiny'].includes(name)) return undefined;
+      if (!['', 'disk', 'tiny', 'other'].includes(name)) return undefined;
       const use = { peer, disconnect };
       this.opened.add(use);
-      return { device: name === 'tiny' ? new MemoryDevice(1000) : this.device, close: () => this.opened.delete(use) };
+      const device = name === 'tiny' ? new MemoryDevice(1000) : name === 'other' ? this.other : this.device;
+      return { device, order: device.order, close: () => this.opened.delete(use) };
     },
   };
 
