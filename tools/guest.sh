@@ -14,6 +14,7 @@ Tries things on a real Linux kernel: Debian's, in QEMU, with no network and no n
 
   GUEST_TIMEOUT   seconds until the guest is given up (1500)
   GUEST_CONSOLE   a file in which to keep the guest's console
+  GUEST_OPTIONS   more options for QEMU, split at spaces
   GUEST_CACHE     where the kernel is unpacked (a folder under TMPDIR)
 
 Needs Debian on x86-64, with qemu-system-x86, busybox-static, cpio and kmod.
@@ -95,7 +96,7 @@ boot() {
   # The second serial port carries the reports, so that no message of the kernel can land inside one.
   timeout --foreground "${GUEST_TIMEOUT:-1500}" qemu-system-x86_64 -accel tcg -m "$memory_mib" \
     -nodefaults -display none -no-reboot -serial "file:$console" -serial "file:$scratch/reports" "${drives[@]}" \
-    -kernel "$CACHE/vmlinuz" -initrd "$scratch/initrd" -append 'console=ttyS0 loglevel=5 panic=-1' </dev/null &
+    ${GUEST_OPTIONS:-} -kernel "$CACHE/vmlinuz" -initrd "$scratch/initrd" -append 'console=ttyS0 loglevel=5 panic=-1' </dev/null &
   local qemu=$!
   trap 'kill $qemu; exit 143' INT TERM
   wait $qemu || status=$?
@@ -110,7 +111,7 @@ boot() {
 case ${1:-}:$# in
   swap:3)
     attach_pages "$2"
-    attach "$3" discard=unmap
+    attach "$3" discard=unmap,werror=report,file.reconnect-delay=120
     boot "$SCRIPTS/swap.sh" 160
     ;;
   zram:2)

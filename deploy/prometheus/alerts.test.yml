@@ -15,7 +15,7 @@ tests:
           - exp_labels: { severity: critical, job: zswapd }
             exp_annotations:
               summary: zswapd does not answer
-              description: Its clients cannot reach their pages. Read the daemon's log.
+              description: Guests wait for reconnect-delay, and are then paused (rerror=stop) or get I/O errors. Read the daemon's log.
 
   - name: the job goes away
     interval: 1m
@@ -59,7 +59,7 @@ tests:
           - exp_labels: { severity: critical, device: a }
             exp_annotations:
               summary: Device a lost its pages in a crash
-              description: It refuses clients. Stop whatever swapped onto it, then run "zswapd reset".
+              description: It refuses clients. Power off whatever swapped onto it, even if it is paused, then run "zswapd reset".
 
   - name: a backing store stumbles, and later stays down
     interval: 1m
@@ -89,7 +89,7 @@ tests:
           - exp_labels: { severity: critical, reason: pool_limit }
             exp_annotations:
               summary: Stores fail with pool_limit
-              description: Clients get write errors; the old pages are intact. Raise the limit or give the pages a backing store.
+              description: Writes are refused; the old pages are intact. A guest with werror=report keeps them in its RAM, and with QEMU's default a lack of room pauses it until you resume it. For backlog, NBD clients only wait. Raise the limit, or add or mend a backing store.
 
   - name: a restart zeroes the counter, and then a load fails
     interval: 1m
@@ -103,7 +103,7 @@ tests:
           - exp_labels: { severity: critical, device: a }
             exp_annotations:
               summary: Loads from a fail
-              description: Clients get read errors, which kill programs whose memory was swapped there. Check the backing store.
+              description: A guest with rerror=stop is paused; in any other, the programs that need those pages are killed. Check the backing store, then resume paused guests.
 
   - name: one bad checksum is remembered for an hour
     interval: 1m

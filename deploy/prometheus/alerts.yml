@@ -8,7 +8,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: zswapd does not answer
-          description: Its clients cannot reach their pages. Read the daemon's log.
+          description: Guests wait for reconnect-delay, and are then paused (rerror=stop) or get I/O errors. Read the daemon's log.
 
       - alert: ZswapdNotScraped
         expr: absent(up{job="zswapd"})
@@ -30,7 +30,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Device {{ $labels.device }} lost its pages in a crash
-          description: It refuses clients. Stop whatever swapped onto it, then run "zswapd reset".
+          description: It refuses clients. Power off whatever swapped onto it, even if it is paused, then run "zswapd reset".
 
       - alert: ZswapdBackingDegraded
         expr: zswapd_device_degraded == 1
@@ -45,14 +45,14 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Stores fail with {{ $labels.reason }}
-          description: Clients get write errors; the old pages are intact. Raise the limit or give the pages a backing store.
+          description: Writes are refused; the old pages are intact. A guest with werror=report keeps them in its RAM, and with QEMU's default a lack of room pauses it until you resume it. For backlog, NBD clients only wait. Raise the limit, or add or mend a backing store.
 
       - alert: ZswapdLoadsFailing
         expr: increase(zswapd_device_failed_reads_total[5m]) > 0
         labels: { severity: critical }
         annotations:
           summary: Loads from {{ $labels.device }} fail
-          description: Clients get read errors, which kill programs whose memory was swapped there. Check the backing store.
+          description: A guest with rerror=stop is paused; in any other, the programs that need those pages are killed. Check the backing store, then resume paused guests.
 
       - alert: ZswapdChecksumFailures
         expr: increase(zswapd_decompress_fail_total[1h]) > 0

@@ -1,26 +1,28 @@
 import { join } from 'node:path';
-import { afterAll, expect, it } from '@jest/globals';
-import { cleanUp, ROOT, scratchFolder, startDaemon } from '../support/daemon.js';
+import { afterAll, beforeAll, expect, it } from '@jest/globals';
+import { cleanUp, ROOT, scratchFolder, startDaemon, until } from '../support/daemon.js';
 import { run } from '../support/programs.js';
 
 const POOL_BYTES = 24 * 2 ** 20;
 const FOLIO_BYTES = 2 * 2 ** 20;
 const timeoutMs = 1_800_000;
 
+const folder = scratchFolder();
+const swapOnto = (daemon) =>
+  run(join(ROOT, 'tools/guest.sh'), ['swap', join(folder, 'all.pages'), daemon.nbdUri('swap0')], { timeoutMs });
+
+beforeAll(() => run(join(ROOT, 'tools/capture-pages.py'), [folder], { timeoutMs }), timeoutMs);
 afterAll(cleanUp);
 
 it(
   "gives a Linux guest's swap back intact, through a small pool and an image",
   async () => {
-    const folder = scratchFolder();
-    await run(join(ROOT, 'tools/capture-pages.py'), [folder], { timeoutMs });
     const daemon = await startDaemon({
       pool: { maxSize: POOL_BYTES },
       devices: [{ name: 'swap0', size: '512M', backing: { type: 'image', path: 'swap.raw' } }],
     });
 
-    const args = ['swap', join(folder, 'all.pages'), daemon.nbdUri('swap0')];
-    expect(await run(join(ROOT, 'tools/guest.sh'), args, { timeoutMs })).toMatch(/^intact/);
+    expect(await swapOnto(daemon)).toMatch(/^intact/);
 
     const { counters, compressedBytes, storedPages, failedStores } = await daemon.stats();
     const { mm_stat, io_stat } = await daemon.call('GET', '/v1/devices/swap0');
@@ -32,6 +34,35 @@ it(
     expect(mm_stat.mem_used_max).toBeLessThanOrEqual(POOL_BYTES + FOLIO_BYTES);
     expect(io_stat).toMatchObject({ failed_reads: 0, failed_writes: 0 });
     expect(Object.values(failedStores).filter(Boolean)).toEqual([]);
+  },
+  timeoutMs,
+);
+
+it(
+  'gives a guest no I/O error through five restarts',
+  async () => {
+    const devices = [{ name: 'swap0', size: '512M', backing: { type: 'swapfile' } }];
+    let daemon = await startDaemon({ pool: { maxSize: POOL_BYTES }, devices });
+    let [hasEnded, restarts] = [false, 0];
+    const guest = swapOnto(daemon)
+      .catch(({ message, stdout }) => `${stdout}${message}`)
+      .finally(() => (hasEnded = true));
+    // The guest first swaps out, and later mostly in. The restarts fall into both parts.
+    for (const [direction, mib] of [
+      ['written', 20],
+      ['written', 40],
+      ['written', 40],
+      ['read', 20],
+      ['read', 20],
+    ]) {
+      const isDue = async () => (await daemon.metrics())[`zswapd_nbd_${direction}_bytes_total`] > mib * 2 ** 20;
+      await until(async () => hasEnded || isDue(), timeoutMs);
+      if (hasEnded) break;
+      expect(await daemon.stop()).toBe(0);
+      daemon = await daemon.restart();
+      restarts++;
+    }
+    expect([await guest, restarts]).toEqual([expect.stringMatching(/^intact/), 5]);
   },
   timeoutMs,
 );

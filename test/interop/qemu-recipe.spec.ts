@@ -1,0 +1,69 @@
+// A real guest with the QEMU options that docs/recipes.md gives.
+import { readFileSync } from 'node:fs';
+import { connect } from 'node:net';
+import { join } from 'node:path';
+import { afterAll, expect, it } from '@jest/globals';
+import { launch, outputOf } from '../support/cli.js';
+import { cleanUp, ROOT, scratchFolder, startDaemon, until } from '../support/daemon.js';
+
+const timeoutMs = 600_000;
+const monitorPath = join(scratchFolder(), 'monitor');
+let guest;
+
+afterAll(() => (guest?.child.kill(), cleanUp()));
+
+/** Runs one command in QEMU's monitor, and resolves to the guest's state after it. */
+async function stateAfter(command = '') {
+  let output = '';
+  const socket = connect(monitorPath);
+  socket.write(`${command}\ninfo status\n`);
+  for await (const chunk of socket) {
+    const state = /VM status: (.*)\r/.exec((output += chunk))?.[1];
+    if (state) return state;
+  }
+}
+
+it(
+  'keeps a guest running when the pool is full, and pauses it with its pages intact while the daemon is away',
+  async () => {
+    let daemon = await startDaemon({ pool: { maxSize: '4M' }, devices: [{ name: 'web', size: '64M' }] });
+    const [recipe] = /^-blockdev .*\\\n-device .*/m.exec(readFileSync(join(ROOT, 'docs/recipes.md'), 'utf8'));
+    const options = recipe
+      .replace('\\\n', '')
+      .replace('/run/zswapd/web.sock', daemon.nbd.path)
+      .replace(/reconnect-delay=\d+/, 'reconnect-delay=1');
+
+    // The guest starts while the daemon is away.
+    await daemon.stop();
+    const env = { GUEST_OPTIONS: `${options} -monitor unix:${monitorPath},server=on,wait=off` };
+    const args = ['run', join(ROOT, 'tools/guest/refused-swap.sh'), '160'];
+    guest = launch(join(ROOT, 'tools/guest.sh'), args, { env, timeout: timeoutMs });
+    daemon = await daemon.restart();
+
+    /** Waits until the guest asks for "done", which it does once it has swapped. */
+    async function untilItPolls() {
+      const reads = async () => (await daemon.metrics())['zswapd_nbd_requests_total{command="read"}'];
+      const goal = (await reads()) + 3;
+      await until(async () => (await stateAfter()) !== 'running' || (await reads()) > goal, 120_000);
+      expect(await stateAfter()).toBe('running');
+    }
+    await until(
+      async () => guest.child.exitCode !== null || (await daemon.stats()).failedStores.pool_limit > 0,
+      300_000,
+    );
+    expect(guest.output().stderr).toBe('');
+    await untilItPolls();
+
+    await daemon.stop();
+    await until(async () => (await stateAfter()) === 'paused (io-error)');
+    daemon = await daemon.restart();
+    await until(async () => (await daemon.device('web')).connections > 0);
+    await stateAfter('cont');
+    await untilItPolls();
+
+    await daemon.call('PATCH', '/v1/pool', { maxSize: '8M' });
+    await daemon.store('web', 16_383, Buffer.alloc(4096, 'done'));
+    expect(await outputOf(guest)).toMatch(/^intact: \d{3,} pages/);
+  },
+  timeoutMs,
+);
