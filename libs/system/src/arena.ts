@@ -9,17 +9,23 @@ const MADV_DONTNEED = 4;
 const MADV_NOHUGEPAGE = 15;
 const MADV_DONTNEED_LOCKED = 24;
 
-// With larger system pages, advice about one of ours would wipe its neighbours.
+/** Linux has larger pages on a few machines, which count as having no `madvise`. */
+const MAX_KERNEL_PAGE_BYTES = 64 * 1024;
+
+const reportedPageBytes = libc?.bind<() => number>('int getpagesize()')() ?? Infinity;
 const madvise =
-  libc?.bind<() => number>('int getpagesize()')() === PAGE_SIZE
-    ? libc.bind<(start: Uint8Array, length: number, advice: number) => number>('int madvise(void *, size_t, int)')
+  reportedPageBytes <= MAX_KERNEL_PAGE_BYTES
+    ? libc?.bind<(start: Uint8Array, length: number, advice: number) => number>('int madvise(void *, size_t, int)')
     : undefined;
+
+/** Memory becomes resident, and goes back, in pages of this size. Advice about part of one would wipe all of it. */
+export const KERNEL_PAGE_BYTES = madvise ? reportedPageBytes : PAGE_SIZE;
 
 /** Page-aligned memory outside the JavaScript heap, whose pages can go back to the system one by one. */
 export class Arena {
-  readonly buffer = new ArrayBuffer(ARENA_BYTES + PAGE_SIZE);
+  readonly buffer = new ArrayBuffer(ARENA_BYTES + KERNEL_PAGE_BYTES);
   /** Where the first whole page starts in `buffer`. */
-  readonly start = Number(-(addressOf(this.buffer) ?? 0n) & BigInt(PAGE_SIZE - 1));
+  readonly start = Number(-(addressOf(this.buffer) ?? 0n) & BigInt(KERNEL_PAGE_BYTES - 1));
   readonly bytes = new Uint8Array(this.buffer, this.start, ARENA_BYTES);
   readonly words = new Uint32Array(this.buffer, this.start, ARENA_BYTES / 4);
 
@@ -28,7 +34,7 @@ export class Arena {
     madvise?.(this.bytes, ARENA_BYTES, MADV_NOHUGEPAGE);
   }
 
-  /** Gives a run of pages back to the system, and tells whether the system took them. */
+  /** Gives a run of whole kernel pages back to the system, and tells whether the system took them. */
   release(offset: number, length: number): boolean {
     if (!madvise) return false;
     const run = new Uint8Array(this.buffer, this.start + offset, length);

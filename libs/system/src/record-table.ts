@@ -3,17 +3,18 @@
 // | -  r1  r2  r3 | r4 r5  r6  r7 |
 //
 // A record's id is its position. The lowest free id is always handed out next, which keeps records dense and lets
-// whole pages fall empty. Id 0 is never handed out, so it can mean "none".
-import { Arena, ARENA_SHIFT } from './arena.js';
+// whole pages fall empty. Id 0 is never handed out, so it can mean "none". A page here is one of the kernel's,
+// which may be larger than 4 KiB.
+import { Arena, ARENA_SHIFT, KERNEL_PAGE_BYTES } from './arena.js';
 import { Bitmap } from './bitmap.js';
 import { PAGE_SIZE } from './page-size.js';
 import { grown } from './typed-arrays.js';
 
-const PAGES_PER_ARENA = 2 ** ARENA_SHIFT / PAGE_SIZE;
+const PAGES_PER_ARENA = 2 ** ARENA_SHIFT / KERNEL_PAGE_BYTES;
 /** Emptied pages wait for reuse until there are this many, since releasing and faulting in cost microseconds. */
-const MAX_EMPTIED_PAGES = 128;
+const MAX_EMPTIED_PAGES = (512 * 1024) / KERNEL_PAGE_BYTES;
 /** Then this many of the oldest go. All of them at once would hold up a request for a millisecond. */
-const RELEASE_STEP_PAGES = 16;
+const RELEASE_STEP_PAGES = MAX_EMPTIED_PAGES / 8;
 const MAX_ID = 2 ** 31 - 1;
 const NO_WORDS = new Uint32Array(0);
 
@@ -45,7 +46,7 @@ export class RecordTable {
       throw new RangeError(`A record takes a power of two from 4 to ${PAGE_SIZE} bytes, not ${recordBytes}`);
     }
     this.wordShift = this.byteShift - 2;
-    this.pageShift = 12 - this.byteShift;
+    this.pageShift = 31 - Math.clz32(KERNEL_PAGE_BYTES) - this.byteShift;
     this.arenaShift = ARENA_SHIFT - this.byteShift;
     this.arenaMask = (1 << this.arenaShift) - 1;
     this.allocated.add(0);
@@ -53,7 +54,7 @@ export class RecordTable {
 
   /** The memory that the table holds: its resident pages and its own bookkeeping. */
   get sizeBytes(): number {
-    return this.residentPages * PAGE_SIZE + this.bookkeepingBytes;
+    return this.residentPages * KERNEL_PAGE_BYTES + this.bookkeepingBytes;
   }
 
   get bookkeepingBytes(): number {
@@ -158,7 +159,8 @@ export class RecordTable {
 
   private release(firstPage: number, pageCount: number): void {
     const arenaIndex = Math.floor(firstPage / PAGES_PER_ARENA);
-    if (this.arenas[arenaIndex]?.release((firstPage % PAGES_PER_ARENA) * PAGE_SIZE, pageCount * PAGE_SIZE)) {
+    const offset = (firstPage % PAGES_PER_ARENA) * KERNEL_PAGE_BYTES;
+    if (this.arenas[arenaIndex]?.release(offset, pageCount * KERNEL_PAGE_BYTES)) {
       this.forget(firstPage, pageCount);
     } else if (this.arenas[arenaIndex] && this.arenaRecordCounts[arenaIndex] === 0) {
       // Without madvise, memory goes back a whole arena at a time, through the garbage collector.

@@ -68,7 +68,7 @@ export class PageAllocator {
     this.table.set(page, offset >>> 2, value);
   }
 
-  /** Up to 128 freed pages are kept for quick reuse; this gives those back too. */
+  /** Up to 512 KiB of freed pages are kept for quick reuse; this gives those back too. */
   trim(): void {
     this.table.trim();
   }
