@@ -1,7 +1,9 @@
+import type { Transform } from 'node:stream';
 import { isMainThread } from 'node:worker_threads';
 import zlib from 'node:zlib';
 import { loadLibrary } from '#system';
 import { allocatingEngine, type Engine } from './codec.js';
+import { zlibEngine } from './zlib-context.js';
 
 type Context = unknown;
 type Decompress = (
@@ -37,18 +39,34 @@ export function systemZstd(): Engine | undefined {
 
 /** What `node:zlib` has from Node.js 22.15 on. */
 interface ZlibWithZstd {
-  zstdCompressSync?(source: Uint8Array, options: { params: Record<number, number> }): Uint8Array;
-  zstdDecompressSync?(source: Uint8Array, options: { maxOutputLength: number }): Uint8Array;
+  createZstdCompress(options: ZstdOptions): Transform;
+  createZstdDecompress(): Transform;
+  zstdCompressSync(source: Uint8Array, options: ZstdOptions): Uint8Array;
+  zstdDecompressSync(source: Uint8Array, options: { maxOutputLength: number }): Uint8Array;
+}
+
+interface ZstdOptions {
+  readonly params: Record<number, number>;
 }
 
 const ZSTD_C_COMPRESSION_LEVEL = 100;
+const ZSTD_E_END = 2;
 
 export function nodeZstd(): Engine | undefined {
-  const { zstdCompressSync, zstdDecompressSync } = zlib as ZlibWithZstd;
-  if (!zstdCompressSync || !zstdDecompressSync) return undefined;
-  return allocatingEngine(
-    'node:zlib',
-    (source, level) => zstdCompressSync(source, { params: { [ZSTD_C_COMPRESSION_LEVEL]: level } }),
-    (source, maxOutputLength) => zstdDecompressSync(source, { maxOutputLength }),
+  if (!('zstdCompressSync' in zlib)) return undefined;
+  const zstd = zlib as unknown as ZlibWithZstd;
+  const optionsFor = (level: number): ZstdOptions => ({ params: { [ZSTD_C_COMPRESSION_LEVEL]: level } });
+  return zlibEngine(
+    {
+      createCompressor: (level) => zstd.createZstdCompress(optionsFor(level)),
+      createDecompressor: () => zstd.createZstdDecompress(),
+      finish: ZSTD_E_END,
+      needsReset: false,
+    },
+    allocatingEngine(
+      'node:zlib',
+      (source, level) => zstd.zstdCompressSync(source, optionsFor(level)),
+      (source, maxOutputLength) => zstd.zstdDecompressSync(source, { maxOutputLength }),
+    ),
   );
 }
