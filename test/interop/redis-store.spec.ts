@@ -1,6 +1,11 @@
+import { mkdirSync, rmdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { inspect } from 'node:util';
-import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
+import { afterAll, beforeAll, describe, expect, it, jest } from '@jest/globals';
+import { Redis } from 'ioredis';
 import type { RedisOptions } from '#backing/redis/redis-options';
+import { Router } from '#backing/redis/router';
 import { ModelDevice, slotsFrom } from '#backing/testing/model-device';
 import { eventually, StoreBench } from '#backing/testing/store-bench';
 import { describeStoreContract } from '#backing/testing/store-contract';
@@ -53,6 +58,7 @@ describe('one server', () => {
       const device = await bench.open(asUser);
       await device.write(slotsFrom(0, 100));
       await device.restart(bench.create(asUser));
+      await device.store.probe();
       await device.verify();
       await device.store.close({ discard: true });
       expect([await server.keys('team:a:*'), bench.warnings]).toEqual([[], []]);
@@ -98,9 +104,22 @@ describe('one server', () => {
       await device.store.close({ discard: false });
       const reopen = (more: Partial<RedisOptions>, saved = memento) => bench.create(options(more)).open(device, saved);
       await expect(reopen({ namespace: 'other' })).rejects.toThrow('not about the keys other:');
+      await expect(reopen({ namespace: 'other' })).rejects.toMatchObject({ code: 'EINVAL' });
       await expect(reopen({}, { ...memento, version: 2 })).rejects.toThrow('format version 2');
       await server.command('flushall');
       await expect(reopen({})).rejects.toThrow('no longer holds');
+      await expect(reopen({})).rejects.toMatchObject({ code: 'ESTALE' });
+      expect(await server.keys()).toEqual([]);
+      await (await bench.open(options())).write([1]);
+    });
+
+    it('looks for the mark of release 0.1.0', async () => {
+      const prefix = `zswapd:${bench.instanceId}:swap0:`;
+      const memento = { type: 'redis', version: 1, prefix, epoch: '0123456789ab', nextLocation: 1, marked: 1 };
+      const reopen = (store = bench.create(options())) => store.open(new ModelDevice(store), memento);
+      await expect(reopen()).rejects.toThrow('no longer holds');
+      await server.command('set', `${prefix}v1:0123456789ab:sealed`, 1);
+      await reopen();
     });
 
     it('reads keys of format version 1', async () => {
@@ -147,6 +166,9 @@ describe('a server in trouble', () => {
     };
     await expect(fill()).rejects.toMatchObject({ code: 'ENOSPC' });
     await device.verify();
+    await server.command('config', 'set', 'maxmemory', '2mb');
+    await expect(device.store.probe()).rejects.toMatchObject({ code: 'ENOSPC' });
+    await server.command('config', 'set', 'maxmemory', '4mb');
     device.release([...device.held.keys()]);
     await eventually(async () => expect(await server.keys()).toEqual([]));
     await device.write(slotsFrom(0, 100));
@@ -179,19 +201,174 @@ describe('a server in trouble', () => {
     await eventually(async () => expect((await server.keys()).filter((key) => !key.endsWith(':10'))).toHaveLength(1));
   });
 
-  it('bounds what waits for a hung server', async () => {
+  it('bounds what it sends to a hung server, and lets further calls wait', async () => {
     const server = await startRedis();
-    const device = await bench.open(optionsFor(server, { timeoutMs: 900 }));
+    const device = await bench.open(optionsFor(server, { timeoutMs: 30_000 }));
+    const sends = jest.spyOn(Router.prototype, 'send');
     server.pause();
-    const writes = slotsFrom(0, 129).map(() => device.write(slotsFrom(0, 512), 1).catch(({ code }) => code));
-    expect(await Promise.all(writes)).toEqual([...Array(128).fill('ETIMEDOUT'), 'EBUSY']);
+    const writes = Promise.all(slotsFrom(0, 140).map((n) => device.write(slotsFrom(n * 512, 512), 1)));
+    await sleep(100);
+    const sentRecords = 64 * sends.mock.calls.length;
+    server.resume();
+    await writes;
+    expect(sentRecords).toBe(32_768);
+    await Promise.all([device.verify(), device.verify()]);
+  });
+
+  it('refuses a saved state if the server has gone back to an older snapshot', async () => {
+    const server = await startRedis();
+    const device = await bench.open(optionsFor(server));
+    await device.write([1]);
+    await device.restart(bench.create(optionsFor(server)));
+    await server.command('save');
+    await device.write([2]);
+    const memento = await device.store.seal();
+    await device.store.close({ discard: false });
+    await server.kill();
+    await server.start();
+    await expect(bench.create(optionsFor(server)).open(device, memento)).rejects.toThrow('older snapshot');
+  });
+
+  it('warns if a server that was away at the start comes back empty', async () => {
+    const server = await startRedis();
+    const device = await bench.open(optionsFor(server));
+    await device.write([1]);
+    const memento = await device.store.seal();
+    await device.store.close({ discard: false });
+    await server.kill();
+    await bench.create(optionsFor(server, { timeoutMs: 600 })).open(device, memento);
+    await server.start();
+    await eventually(() => expect(bench.warnings[1]).toContain('no longer holds'));
   });
 
   it('fails a write that too few replicas take', async () => {
     const server = await startRedis();
     const device = await bench.open(optionsFor(server, { waitReplicas: 1, timeoutMs: 3000 }));
     await expect(device.write([1])).rejects.toThrow('only 0 of 1 replicas');
+    await expect(device.store.probe()).rejects.toThrow('only 0 of 1 replicas');
     await eventually(async () => expect(await server.keys()).toEqual([]));
+  });
+});
+
+describe('a state that passes', () => {
+  const bench = new StoreBench();
+  afterAll(stopAllRedis);
+
+  const set = (server: RedisServer, ...words) => server.command('config', 'set', ...words);
+  const follow = (replica: RedisServer, master: RedisServer) => replica.command('replicaof', '127.0.0.1', master.port);
+  const promote = (server: RedisServer) => server.command('replicaof', 'no', 'one');
+  const persistence = (server: RedisServer) => server.command('info', 'persistence');
+
+  /** Each puts a server into a state in which it serves reads and refuses writes, and returns the way out. */
+  const readOnlyStates = {
+    async NOREPLICAS(server: RedisServer) {
+      await set(server, 'min-replicas-to-write', 1);
+      return async () => follow(await startRedis(), server);
+    },
+    async MISCONF(server: RedisServer) {
+      const obstacle = join(server.folder, 'dump.rdb');
+      mkdirSync(obstacle);
+      await set(server, 'save', '3600 1');
+      await server.command('bgsave');
+      await eventually(async () => expect(await persistence(server)).toContain('rdb_last_bgsave_status:err'));
+      return () => (rmdirSync(obstacle), server.command('bgsave'));
+    },
+    async READONLY(server: RedisServer) {
+      const master = await startRedis();
+      await master.kill();
+      await follow(server, master);
+      return () => promote(server);
+    },
+  };
+
+  /** The same, for states in which it serves nothing. */
+  const closedStates = {
+    async MASTERDOWN(server: RedisServer) {
+      await set(server, 'replica-serve-stale-data', 'no');
+      return readOnlyStates.READONLY(server);
+    },
+    async BUSY(server: RedisServer) {
+      await set(server, 'busy-reply-threshold', 10);
+      const script = server.command('eval', 'while true do end', 0).catch(() => undefined);
+      await eventually(() => expect(server.command('ping')).rejects.toThrow('BUSY'));
+      return () => server.command('script', 'kill').then(() => script);
+    },
+    async LOADING(server: RedisServer) {
+      await server.command('debug', 'populate', 20_000);
+      await set(server, 'key-load-delay', 1000, 'loading-process-events-interval-bytes', 1024);
+      const reload = server.command('debug', 'reload');
+      await eventually(async () => expect(await persistence(server)).toMatch(/^loading:1/m));
+      return () => set(server, 'key-load-delay', 0).then(() => reload);
+    },
+    async 'CLIENT PAUSE'(server: RedisServer) {
+      await server.command('client', 'pause', 20_000, 'write');
+      return () => server.command('client', 'unpause');
+    },
+    async maxclients(server: RedisServer) {
+      const admin = new Redis(server.port, '127.0.0.1');
+      await admin.config('SET', 'maxclients', 1);
+      await admin.call('client', 'kill', 'type', 'normal');
+      return () => admin.config('SET', 'maxclients', 100).finally(() => admin.disconnect());
+    },
+  };
+
+  it.each(Object.entries({ ...readOnlyStates, ...closedStates }))('is waited out: %s', async (_, enter) => {
+    const server = await startRedis({ config: { 'enable-debug-command': 'local' } });
+    const device = await bench.open(optionsFor(server, { timeoutMs: 30_000 }));
+    await device.write([1]);
+    const leave = await enter(server);
+    const calls = Promise.allSettled([device.write([2]), device.verify([1])]);
+    const early = await Promise.race([calls, sleep(500, 'waiting')]);
+    await leave();
+    expect([early, await calls]).toMatchObject(['waiting', Array(2).fill({ status: 'fulfilled' })]);
+    await device.verify();
+  });
+
+  it.each(Object.entries(readOnlyStates))(
+    'lets a store open and read, and fails its probe: %s',
+    async (reply, enter) => {
+      const server = await startRedis();
+      const device = await bench.open(optionsFor(server));
+      await device.write([1]);
+      const memento = await device.store.seal();
+      await device.store.close({ discard: false });
+      const leave = await enter(server);
+
+      device.store = bench.create(optionsFor(server, { timeoutMs: 1500 }));
+      await device.store.open(device, memento);
+      await device.verify();
+      await expect(device.store.probe()).rejects.toThrow(reply);
+      await expect(device.write([2])).rejects.toMatchObject({
+        code: 'ETIMEDOUT',
+        message: expect.stringContaining(reply),
+      });
+      await leave();
+      await eventually(() => device.store.probe());
+      expect(await server.keys('*probe*')).toEqual([]);
+    },
+  );
+
+  it('is waited out when waitReplicas lacks its replica', async () => {
+    const [master, replica] = await Promise.all([startRedis(), startRedis()]);
+    const device = await bench.open(optionsFor(master, { waitReplicas: 1, timeoutMs: 9000 }));
+    await Promise.all([device.write([1]), sleep(2000).then(() => follow(replica, master))]);
+    await device.verify();
+  });
+
+  it('does not take a replica that lags for lost pages', async () => {
+    const [server, other] = await Promise.all([startRedis(), startRedis()]);
+    const device = await bench.open(optionsFor(server));
+    await device.write([1]);
+    const memento = await device.store.seal();
+    await readOnlyStates.READONLY(other);
+    await expect(bench.create(optionsFor(other)).open(device, memento)).rejects.toMatchObject({ code: 'EROFS' });
+  });
+
+  it('names a replica at the start', async () => {
+    const [master, replica] = await Promise.all([startRedis(), startRedis()]);
+    await follow(replica, master);
+    await bench.open(optionsFor(replica));
+    expect(bench.warnings).toEqual([expect.stringContaining(`${replica.address} is a replica of ${master.address}`)]);
   });
 });
 
@@ -224,6 +401,22 @@ describe('three masters with replicas', () => {
       expect(await counts()).toEqual([0, 0, 0]);
     });
 
+    it('probes every master, and notices at a start that one was emptied', async () => {
+      const device = await openFilled();
+      const masters = await cluster.masters();
+      for (const master of masters) {
+        await master.command('config', 'set', 'min-replicas-to-write', 2);
+        const failure = await device.store.probe().catch(({ message }) => message);
+        await master.command('config', 'set', 'min-replicas-to-write', 0);
+        expect(failure).toContain(`${master.address}: NOREPLICAS`);
+      }
+      const memento = await device.store.seal();
+      await device.store.close({ discard: false });
+      for (const master of masters) expect(await master.keys(`*${bench.instanceId}*mark*`)).toHaveLength(1);
+      await masters[1].command('flushall');
+      await expect(bench.create(options()).open(device, memento)).rejects.toThrow('no longer holds');
+    });
+
     it('reads and writes a key at each step of its move', async () => {
       const device = await bench.open(options({ waitReplicas: 1 }));
       await device.write([0]);
@@ -250,10 +443,9 @@ describe('three masters with replicas', () => {
       // The new master has no replica, so writes to it could not be confirmed until the old one is back.
       await victim.kill();
       await device.verify();
-      await device.store.probe();
-      await expect(device.write(slotsFrom(0, 4000), 200)).rejects.toThrow('only 0 of 1 replicas');
-      await victim.start();
-      await eventually(() => device.write(slotsFrom(0, 4000), 200));
+      await expect(device.store.probe()).rejects.toThrow('only 0 of 1 replicas');
+      await Promise.all([device.write(slotsFrom(0, 4000), 200), victim.start()]);
+      await eventually(() => device.store.probe());
       await device.verify();
     });
 

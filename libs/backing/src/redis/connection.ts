@@ -7,12 +7,16 @@ import { nameOf, type NodeAddress } from './redis-options.js';
 
 /** Replies that say "not now" or "not here". */
 const PASSING_REPLY =
-  /^(MOVED|ASK|TRYAGAIN|CLUSTERDOWN|LOADING|MASTERDOWN|READONLY|BUSY|UNBLOCKED) |^ERR (max number|WAIT cannot be used)/;
+  /^(MOVED|ASK|TRYAGAIN|CLUSTERDOWN|LOADING|MASTERDOWN|BUSY|UNBLOCKED) |^ERR (max number|WAIT cannot be used)/;
+/** Replies of a server that serves reads but no writes: a replica, a master short of replicas, one that cannot save. */
+const READ_ONLY_REPLY = /^(READONLY|NOREPLICAS|MISCONF) /;
 const DENIAL_REPLY = /^(NOAUTH|WRONGPASS|NOPERM|DENIED) |^ERR (invalid password|AUTH)/;
 const TLS_ERROR_CODE = /CERT|TLS|SSL|SIGNATURE/;
 
 /** The code of a failure that may pass, such as a lost connection. */
 export const TRY_AGAIN = 'EAGAIN';
+/** The code of a write that a server refuses for now, though it is there. This may pass too. */
+export const READ_ONLY = 'EROFS';
 
 export type Argument = string | number | Buffer;
 
@@ -44,6 +48,7 @@ export class Connection {
   private readonly client: Redis;
   private readonly ready: Promise<void>;
   private isEnded = false;
+  private hasAnswered = false;
   private socketError: Error | undefined;
   private sharedWait: (() => Promise<number>) | undefined;
 
@@ -80,7 +85,9 @@ export class Connection {
     try {
       await this.ready;
       const asked = isAsking && this.client.asking();
-      return (await Promise.all([asked, this.client.callBuffer(name, values)]))[1] as Reply;
+      const [, reply] = await Promise.all([asked, this.client.callBuffer(name, values)]);
+      this.hasAnswered = true;
+      return reply as Reply;
     } catch (error) {
       throw this.translate(error as Error);
     }
@@ -103,12 +110,14 @@ export class Connection {
     if (cause.message.startsWith('READONLY ')) this.end();
     // The reply to an unknown command quotes the arguments, which may be pages or a password.
     const reason = (cause.message || String((cause as NodeJS.ErrnoException).code)).split(', with args beginning')[0];
-    return new CommandError(this.node, reason, errnoNameOf(cause));
+    return new CommandError(this.node, reason, errnoNameOf(cause, this.hasAnswered));
   }
 }
 
-function errnoNameOf({ name, message, code }: NodeJS.ErrnoException): string {
-  if (name !== 'ReplyError') return TLS_ERROR_CODE.test(code ?? '') ? 'EACCES' : TRY_AGAIN;
+function errnoNameOf({ name, message, code = '' }: NodeJS.ErrnoException, hasAnswered: boolean): string {
+  // Once a server has answered, the certificates are fine, and a TLS error is only a broken connection.
+  if (name !== 'ReplyError') return !hasAnswered && TLS_ERROR_CODE.test(code) ? 'EACCES' : TRY_AGAIN;
+  if (READ_ONLY_REPLY.test(message)) return READ_ONLY;
   if (PASSING_REPLY.test(message)) return TRY_AGAIN;
   if (DENIAL_REPLY.test(message)) return 'EACCES';
   return message.startsWith('OOM ') ? 'ENOSPC' : 'EIO';

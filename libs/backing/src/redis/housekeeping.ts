@@ -1,29 +1,72 @@
 import type { BackingError } from '../store/backing-error.js';
+import type { Keyspace } from './keyspace.js';
 import { nameOf, type NodeAddress } from './redis-options.js';
 import { needsCluster, type Router } from './router.js';
 
 const KEYS_PER_SCAN = 256;
 
-/** Fails unless every master answers and suits the store's options, and returns warnings about their settings. */
-export async function inspectServers(router: Router, isCluster: boolean, timeoutMs: number): Promise<string[]> {
-  const masters = await router.reachMasters(timeoutMs);
-  const warnings = await Promise.all(masters.map((node) => inspect(router, node, isCluster, timeoutMs)));
-  return warnings.flat();
+/** What to look for in a server's INFO, and what to say of it. */
+const CONCERNS: [RegExp, (detail: string) => string][] = [
+  // The volatile policies evict only keys that expire, and ours never do.
+  [
+    /^maxmemory_policy:(allkeys\S*)/m,
+    (policy) => `evicts keys (${policy}), which loses pages. Set maxmemory-policy to noeviction.`,
+  ],
+  [
+    /^master_host:(\S+\s+master_port:\d+)/m,
+    (master) =>
+      `is a replica of ${master.replace(/\s+master_port/, '')}, so it cannot keep pages. Name the master in nodes.`,
+  ],
+  [
+    /^(?:rdb_last_bgsave|aof_last_write)_status:err/m,
+    () => 'cannot save to its disk, and may refuse writes until it can.',
+  ],
+];
+
+export interface Findings {
+  readonly warnings: string[];
+  /** A replica may lack keys that its master has. */
+  readonly hasReplica: boolean;
 }
 
-async function inspect(router: Router, node: NodeAddress, isCluster: boolean, timeoutMs: number): Promise<string[]> {
+/** Fails unless every master answers and suits the store's options. */
+export async function inspectServers(router: Router, isCluster: boolean, timeoutMs: number): Promise<Findings> {
+  const masters = await router.reachMasters(timeoutMs);
+  const all = await Promise.all(masters.map((node) => inspect(router, node, isCluster, timeoutMs)));
+  return { warnings: all.flatMap(({ warnings }) => warnings), hasReplica: all.some(({ hasReplica }) => hasReplica) };
+}
+
+async function inspect(router: Router, node: NodeAddress, isCluster: boolean, timeoutMs: number): Promise<Findings> {
   let info: string;
   try {
     info = String(await router.sendTo(node, 'info', [], timeoutMs));
   } catch (error) {
     if ((error as BackingError).code === 'ETIMEDOUT') throw error;
-    return [`Cannot tell whether the server evicts keys, which would lose pages. ${(error as Error).message}`];
+    const warning = `Cannot tell whether the server evicts keys, which would lose pages. ${(error as Error).message}`;
+    return { warnings: [warning], hasReplica: false };
   }
   if (!isCluster && /^cluster_enabled:1/m.test(info)) throw needsCluster(node);
-  // The volatile policies evict only keys that expire, and ours never do.
-  const policy = /^maxmemory_policy:(allkeys\S*)/m.exec(info)?.[1];
-  if (!policy) return [];
-  return [`Redis at ${nameOf(node)} evicts keys (${policy}), which loses pages. Set maxmemory-policy to noeviction.`];
+  const warnings = CONCERNS.flatMap(([pattern, describe]) => {
+    const match = pattern.exec(info);
+    return match ? [`Redis at ${nameOf(node)} ${describe(match[1])}`] : [];
+  });
+  return { warnings, hasReplica: /^role:(?!master)/m.test(info) };
+}
+
+/** Fails unless every master would take a write now. It changes nothing. */
+export async function probeWrites(
+  router: Router,
+  keyspace: Keyspace,
+  replicas: number | undefined,
+  timeoutMs: number,
+): Promise<void> {
+  await router.reachMasters(timeoutMs);
+  const keys = router
+    .spreadOverMasters((number) => keyspace.probeKey(number))
+    .map((number) => keyspace.probeKey(number));
+  // With XX, SET leaves a missing key missing. Yet a server refuses it whenever it would refuse any other write.
+  const command = { name: 'set', values: [1, 'xx'], lane: 'write' as const, replicas, isProbe: true };
+  await Promise.all(keys.map((key) => router.send({ ...command, key }, timeoutMs)));
 }
 
 /** Deletes the keys that start with `prefix`, but for those that `isKept` picks. */

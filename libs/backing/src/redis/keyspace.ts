@@ -1,5 +1,6 @@
 // NAMESPACE:INSTANCE:DEVICE:v1:EPOCH:RUN      a hash; field n holds the record at location RUN x 64 + n
-// NAMESPACE:INSTANCE:DEVICE:v1:EPOCH:sealed   a string, which shows that these are the servers of a saved state
+// NAMESPACE:INSTANCE:DEVICE:v1:EPOCH:mark:N   a hash on each master, written at a stop; see marks.ts
+// NAMESPACE:INSTANCE:DEVICE:v1:EPOCH:sealed   a string, which release 0.1.0 writes in place of the marks
 //
 // A run is one key so that every command names one key, which a reshard moves whole. A location is used once within
 // an epoch, and each fresh start draws a new epoch, so whatever a server has under a name is the right record.
@@ -36,6 +37,15 @@ export class Keyspace {
 
   get sealKey(): string {
     return `${this.epochPrefix}sealed`;
+  }
+
+  markKey(number: number): string {
+    return `${this.epochPrefix}mark:${number}`;
+  }
+
+  /** No such key ever exists. */
+  probeKey(number: number): string {
+    return `${this.epochPrefix}probe:${number}`;
   }
 
   keyOf(run: number): string {

@@ -1,12 +1,13 @@
 import { allFinished } from '#system';
 import { BackingError } from '../store/backing-error.js';
 import type { BackingRecord, Placement } from '../store/backing-store.js';
+import { Backlog } from './backlog.js';
 import { fieldOf, runOf, type Keyspace } from './keyspace.js';
 import { ReleaseQueue } from './release-queue.js';
 import type { Router } from './router.js';
 
-/** 256 MiB of pages at most wait for the servers. */
-const MAX_RECORDS_UNDER_WAY = 65_536;
+/** At most 128 MiB of pages are under way in each direction. */
+const MAX_RECORDS_UNDER_WAY = 32_768;
 
 export interface RecordHashesSettings {
   /** Such as "Redis at 127.0.0.1:6379". */
@@ -24,7 +25,9 @@ export class RecordHashes {
   liveBytes = 0;
   readonly releases: ReleaseQueue;
 
-  private recordsUnderWay = 0;
+  /** Apart, so that reads go on while a server takes no writes. */
+  private readonly reads = new Backlog(MAX_RECORDS_UNDER_WAY);
+  private readonly writes = new Backlog(MAX_RECORDS_UNDER_WAY);
 
   constructor(
     private readonly router: Router,
@@ -49,16 +52,13 @@ export class RecordHashes {
   }
 
   async write(records: readonly BackingRecord[]): Promise<number[]> {
-    this.checkBacklog(records.length);
     const locations = records.map(() => this.nextLocation++);
     try {
       await this.forEachRun(locations, (run, members) => {
         const values = members.flatMap((member) => [fieldOf(locations[member]), asBuffer(records[member].data)]);
         const { replicas, timeoutMs } = this.settings;
-        return this.router.send(
-          { name: 'hset', key: this.keyspace.keyOf(run), values, lane: 'write', replicas },
-          timeoutMs,
-        );
+        const command = { name: 'hset', key: this.keyspace.keyOf(run), values, lane: 'write', replicas } as const;
+        return this.writes.run(members.length, () => this.router.send(command, timeoutMs));
       });
     } catch (error) {
       // Any of them may have arrived.
@@ -70,15 +70,14 @@ export class RecordHashes {
   }
 
   async read(placements: readonly Placement[]): Promise<Uint8Array[]> {
-    this.checkBacklog(placements.length);
     const locations = placements.map(({ location }) => location);
     const records = new Array<Uint8Array>(placements.length);
     await this.forEachRun(locations, async (run, members) => {
       const key = this.keyspace.keyOf(run);
       const values = members.map((member) => fieldOf(locations[member]));
-      const replies = await this.releases.whileReading(run, () =>
-        this.router.send<(Buffer | null)[]>({ name: 'hmget', key, values, lane: 'read' }, this.settings.timeoutMs),
-      );
+      const send = (): Promise<(Buffer | null)[]> =>
+        this.router.send({ name: 'hmget', key, values, lane: 'read' }, this.settings.timeoutMs);
+      const replies = await this.releases.whileReading(run, () => this.reads.run(members.length, send));
       members.forEach((member, position) => {
         records[member] = this.checked(replies[position], placements[member], key);
       });
@@ -92,12 +91,6 @@ export class RecordHashes {
     throw new BackingError(`${this.settings.label}: the record of slot ${slot} in ${key} ${fate}`);
   }
 
-  private checkBacklog(recordCount: number): void {
-    if (this.recordsUnderWay > 0 && this.recordsUnderWay + recordCount > MAX_RECORDS_UNDER_WAY) {
-      throw new BackingError(`${this.settings.label}: ${this.recordsUnderWay} records are waiting already`, 'EBUSY');
-    }
-  }
-
   /** Calls `transfer` once for each run, with the positions of the locations that belong to it. */
   private async forEachRun(
     locations: readonly number[],
@@ -109,12 +102,7 @@ export class RecordHashes {
       if (members) members.push(member);
       else runs.set(runOf(location), [member]);
     });
-    this.recordsUnderWay += locations.length;
-    try {
-      await allFinished([...runs].map(([run, members]) => transfer(run, members)));
-    } finally {
-      this.recordsUnderWay -= locations.length;
-    }
+    await allFinished([...runs].map(([run, members]) => transfer(run, members)));
   }
 }
 

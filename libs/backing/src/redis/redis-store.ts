@@ -9,8 +9,10 @@ import type {
   StoreContext,
 } from '../store/backing-store.js';
 import { checkRecords } from '../store/check-records.js';
-import { inspectServers, sweepKeys } from './housekeeping.js';
+import { READ_ONLY } from './connection.js';
+import { inspectServers, probeWrites, sweepKeys } from './housekeeping.js';
 import { FORMAT_VERSION, Keyspace } from './keyspace.js';
+import { Marks } from './marks.js';
 import { RecordHashes } from './record-hashes.js';
 import { nameOf, parseNodes, type NodeAddress, type RedisOptions } from './redis-options.js';
 import { Router } from './router.js';
@@ -22,12 +24,13 @@ const BRIEF_TIMEOUT_MS = 2000;
 const HOUSEKEEPING_RETRY_MS = 1000;
 
 /** Two stores for one device would sweep each other's keys. Between daemons, the instance id keeps them apart. */
-const claimsInUse = new Set<string>();
+const claimHolders = new Map<string, Router>();
 
 interface OpenRedis {
   readonly router: Router;
   readonly keyspace: Keyspace;
   readonly hashes: RecordHashes;
+  readonly marks: Marks;
   readonly claim: string;
   isSealed?: boolean;
 }
@@ -40,7 +43,9 @@ export class RedisStore implements BackingStore {
   private readonly label: string;
   private readonly timeoutMs: number;
   private readonly briefTimeoutMs: number;
+  private opening: OpenRedis | undefined;
   private opened: OpenRedis | undefined;
+  private closeCount = 0;
 
   constructor(
     private readonly options: RedisOptions,
@@ -64,27 +69,22 @@ export class RedisStore implements BackingStore {
   }
 
   async open(_index: PlacementIndex, memento?: BackingMemento): Promise<void> {
+    const { closeCount } = this;
     const keyspace = this.keyspaceFor(memento);
     const router = await Router.create(this.seeds, this.options, this.timeoutMs);
-    const claim = `${this.label} ${keyspace.devicePrefix}`;
-    if (claimsInUse.has(claim)) {
-      throw new BackingError(`${this.label}: the keys ${keyspace.devicePrefix}* are in use by another device`, 'EBUSY');
-    }
-    claimsInUse.add(claim);
-
-    const { label, timeoutMs, briefTimeoutMs } = this;
-    const warn = (message: string): void => this.context.warn(message);
-    const replicas = this.options.waitReplicas ?? 0;
-    const hashes = new RecordHashes(router, keyspace, { label, timeoutMs, briefTimeoutMs, replicas, warn });
-    hashes.nextLocation = Number(memento?.nextLocation ?? 0);
-    const state = { router, keyspace, hashes, claim };
+    if (this.closeCount !== closeCount) throw this.notOpen();
+    const state = (this.opening = this.assemble(router, keyspace));
+    state.hashes.nextLocation = Number(memento?.nextLocation ?? 0);
     try {
       const isInspected = await this.greet(state, memento);
+      if (this.closeCount !== closeCount) throw this.notOpen();
       this.opened = state;
-      void this.keepHouse(state, isInspected);
+      void this.keepHouse(state, isInspected, memento);
     } catch (error) {
       letGo(state);
       throw error;
+    } finally {
+      this.opening = undefined;
     }
   }
 
@@ -107,21 +107,24 @@ export class RedisStore implements BackingStore {
   }
 
   async probe(): Promise<void> {
-    await this.state.router.reachMasters(this.timeoutMs);
+    const { router, keyspace } = this.state;
+    await probeWrites(router, keyspace, this.options.waitReplicas, this.timeoutMs);
   }
 
   async seal(): Promise<BackingMemento> {
-    const { router, keyspace, hashes } = this.state;
+    const { hashes, marks } = this.state;
     const memento = this.sealAtOnce();
-    const command = { name: 'set', key: keyspace.sealKey, values: [1], replicas: this.options.waitReplicas };
-    // Servers that are away may come back with every record. So the seal succeeds even if the mark cannot be set.
-    const isMarked =
-      hashes.liveBytes > 0 &&
-      (await router.send({ ...command, lane: 'write' }, this.briefTimeoutMs).then(
-        () => true,
-        (error: Error) => this.complain('Cannot confirm that the stored pages are still there', error),
-      ));
-    return { ...memento, marked: Number(isMarked) };
+    if (hashes.liveBytes === 0) return memento;
+    try {
+      return {
+        ...memento,
+        marks: await marks.set(hashes.nextLocation, this.options.waitReplicas, this.briefTimeoutMs),
+      };
+    } catch (error) {
+      // Servers that are away may come back with every record. So the seal succeeds without its marks.
+      this.complain('Cannot confirm that the stored pages are still there', error as Error);
+      return memento;
+    }
   }
 
   sealAtOnce(): BackingMemento {
@@ -133,11 +136,12 @@ export class RedisStore implements BackingStore {
       prefix: keyspace.devicePrefix,
       epoch: keyspace.epoch,
       nextLocation: hashes.nextLocation,
-      marked: 0,
     };
   }
 
   async close({ discard }: { readonly discard: boolean }): Promise<void> {
+    this.closeCount++;
+    if (this.opening) letGo(this.opening);
     const state = this.opened;
     if (!state) return;
     this.opened = undefined;
@@ -153,8 +157,26 @@ export class RedisStore implements BackingStore {
   }
 
   private get state(): OpenRedis {
-    if (!this.opened) throw new BackingError(`The store in ${this.label} is not open`, 'EBADF');
+    if (!this.opened) throw this.notOpen();
     return this.opened;
+  }
+
+  private notOpen(): BackingError {
+    return new BackingError(`The store in ${this.label} is not open`, 'EBADF');
+  }
+
+  /** Claims the device's keys, which `letGo` undoes. */
+  private assemble(router: Router, keyspace: Keyspace): OpenRedis {
+    const { label, timeoutMs, briefTimeoutMs } = this;
+    const claim = `${label} ${keyspace.devicePrefix}`;
+    if (claimHolders.has(claim)) {
+      throw new BackingError(`${label}: the keys ${keyspace.devicePrefix}* are in use by another device`, 'EBUSY');
+    }
+    claimHolders.set(claim, router);
+    const warn = (message: string): void => this.context.warn(message);
+    const replicas = this.options.waitReplicas ?? 0;
+    const hashes = new RecordHashes(router, keyspace, { label, timeoutMs, briefTimeoutMs, replicas, warn });
+    return { router, keyspace, hashes, marks: new Marks(router, keyspace), claim };
   }
 
   private keyspaceFor(memento: BackingMemento | undefined): Keyspace {
@@ -164,7 +186,7 @@ export class RedisStore implements BackingStore {
     if (memento.type !== this.type || memento.prefix !== keyspace.devicePrefix) {
       throw new BackingError(
         `${this.label}: the saved state is not about the keys ${keyspace.devicePrefix}*`,
-        'ESTALE',
+        'EINVAL',
       );
     }
     if (memento.version !== FORMAT_VERSION) {
@@ -177,13 +199,9 @@ export class RedisStore implements BackingStore {
   }
 
   /** Returns whether the servers answered. Fails if they refuse us, or lack the pages that the memento describes. */
-  private async greet({ router, keyspace }: OpenRedis, memento: BackingMemento | undefined): Promise<boolean> {
+  private async greet(state: OpenRedis, memento: BackingMemento | undefined): Promise<boolean> {
     try {
-      await this.inspect(router, this.briefTimeoutMs);
-      const lookUp = { name: 'exists', key: keyspace.sealKey, lane: 'read' } as const;
-      if (memento?.marked && (await router.send(lookUp, this.briefTimeoutMs)) === 0) {
-        throw new BackingError(`${this.label} no longer holds the pages that the saved state describes`, 'ESTALE');
-      }
+      await this.inspect(state, memento, this.briefTimeoutMs);
       return true;
     } catch (error) {
       if ((error as BackingError).code !== 'ETIMEDOUT') throw error;
@@ -191,22 +209,38 @@ export class RedisStore implements BackingStore {
     }
   }
 
-  private async inspect(router: Router, timeoutMs: number): Promise<void> {
-    const warnings = await inspectServers(router, this.options.cluster ?? false, timeoutMs);
+  private async inspect(
+    { router, marks }: OpenRedis,
+    memento: BackingMemento | undefined,
+    timeoutMs: number,
+  ): Promise<void> {
+    const { warnings, hasReplica } = await inspectServers(router, this.options.cluster ?? false, timeoutMs);
     for (const warning of warnings) this.context.warn(warning);
+    if (memento && !(await marks.areIntact(memento, timeoutMs))) {
+      if (hasReplica)
+        throw new BackingError(`${this.label} is a replica, and lacks the saved state's pages`, READ_ONLY);
+      const causes = 'a server was emptied, or has gone back to an older snapshot';
+      throw new BackingError(
+        `${this.label} no longer holds the pages that the saved state describes: ${causes}`,
+        'ESTALE',
+      );
+    }
   }
 
   /** Inspects the servers once they answer, and deletes what earlier epochs left behind. */
-  private async keepHouse(state: OpenRedis, isInspected: boolean): Promise<void> {
+  private async keepHouse(state: OpenRedis, isInspected: boolean, memento?: BackingMemento): Promise<void> {
     const { router, keyspace } = state;
     for (; this.opened === state; await sleep(HOUSEKEEPING_RETRY_MS, undefined, { ref: false })) {
       try {
-        if (!isInspected) await this.inspect(router, this.timeoutMs);
+        if (!isInspected) await this.inspect(state, memento, this.timeoutMs);
         isInspected = true;
         return await sweepKeys(router, keyspace.devicePrefix, (key) => keyspace.isCurrent(key), this.timeoutMs);
       } catch (error) {
         if (this.opened !== state || (error as BackingError).code === 'ETIMEDOUT') continue;
-        return void this.complain('Cannot look for keys that an earlier run left behind', error as Error);
+        const consequence = isInspected
+          ? 'Cannot look for keys that an earlier run left behind'
+          : 'Redis answers now, but cannot be relied on';
+        return void this.complain(consequence, error as Error);
       }
     }
   }
@@ -220,5 +254,5 @@ export class RedisStore implements BackingStore {
 function letGo({ router, hashes, claim }: OpenRedis): void {
   hashes.releases.stop();
   router.close();
-  claimsInUse.delete(claim);
+  if (claimHolders.get(claim) === router) claimHolders.delete(claim);
 }

@@ -2,12 +2,22 @@
 // retrying a command whose caller has given up. So redirections are followed here, over its plain connections.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BackingError } from '../store/backing-error.js';
-import { CommandError, Connection, TRY_AGAIN, type Argument, type ConnectionSettings } from './connection.js';
+import {
+  CommandError,
+  Connection,
+  READ_ONLY,
+  TRY_AGAIN,
+  type Argument,
+  type ConnectionSettings,
+} from './connection.js';
 import { loadTls, nameOf, type NodeAddress, type RedisOptions } from './redis-options.js';
 import { redirectionIn, SlotMap, type Redirection } from './slot-map.js';
 
 const RETRY_MS = 100;
 const MAX_REDIRECTIONS = 4;
+const PASSING_CODES = [TRY_AGAIN, READ_ONLY];
+/** Enough to find a key for any master that has more than a few hash slots. */
+const MAX_KEYS_TRIED = 1024;
 /** A silent socket is dropped after this fraction of a call's timeout, which leaves time to try another master. */
 const SILENCES_PER_TIMEOUT = 3;
 
@@ -22,6 +32,8 @@ export interface KeyCommand {
   readonly lane: Lane;
   /** How many replicas must have the change. */
   readonly replicas?: number;
+  /** Fails at once on a server that takes no writes, rather than waiting for that to pass. */
+  readonly isProbe?: boolean;
 }
 
 /** Takes each command to the server that holds its key, again and again until it works or its time is up. */
@@ -49,7 +61,8 @@ export class Router {
 
   /** The command must be safe to run twice, since a lost connection leaves open whether it ran. */
   send<Reply>(command: KeyCommand, timeoutMs: number): Promise<Reply> {
-    return this.retry(timeoutMs, (connect) => this.follow<Reply>(command, connect));
+    const passingCodes = command.isProbe ? [TRY_AGAIN] : PASSING_CODES;
+    return this.retry(timeoutMs, (connect) => this.follow<Reply>(command, connect), passingCodes);
   }
 
   sendTo<Reply>(node: NodeAddress, name: string, values: Argument[], timeoutMs: number): Promise<Reply> {
@@ -61,9 +74,21 @@ export class Router {
     return this.retry(timeoutMs, async (connect) => {
       await this.slotMap?.refresh();
       const masters = this.slotMap?.masters ?? [...this.seeds];
-      await Promise.all(masters.map((node) => connect(node, 'read').call('ping')));
+      await Promise.all(masters.map((node) => ping(connect(node, 'read'))));
       return masters;
     });
+  }
+
+  /** Returns one number for each master as last heard, such that `keyOf(number)` lies on that master. */
+  spreadOverMasters(keyOf: (number: number) => string): number[] {
+    const { slotMap } = this;
+    if (!slotMap) return [0];
+    const masterCount = Math.max(1, slotMap.masters.length);
+    const numbers = new Map<string, number>();
+    for (let number = 0; number < MAX_KEYS_TRIED && numbers.size < masterCount; number++) {
+      numbers.set(nameOf(slotMap.ownerOf(this.hashSlotOf(keyOf(number)))), number);
+    }
+    return [...numbers.values()];
   }
 
   close(): void {
@@ -89,7 +114,7 @@ export class Router {
   }
 
   private learnFrom(error: CommandError): Redirection | undefined {
-    if (error.code !== TRY_AGAIN) return undefined;
+    if (!PASSING_CODES.includes(error.code)) return undefined;
     const redirection = redirectionIn(error);
     if (redirection && !this.slotMap) throw needsCluster(error.node);
     // If the refresh fails, so does the command's next try, which reports the failure.
@@ -97,7 +122,11 @@ export class Router {
     return redirection;
   }
 
-  private retry<T>(timeoutMs: number, attempt: (connect: Connect) => Promise<T>): Promise<T> {
+  private retry<T>(
+    timeoutMs: number,
+    attempt: (connect: Connect) => Promise<T>,
+    passingCodes = PASSING_CODES,
+  ): Promise<T> {
     const used = new Set<Connection>();
     let lastFailure = `Redis at ${this.seeds.map(nameOf).join(', ')}: no answer`;
     let expiry: BackingError | undefined;
@@ -114,7 +143,7 @@ export class Router {
         try {
           return await attempt(connect);
         } catch (error) {
-          if ((error as BackingError).code !== TRY_AGAIN) throw error;
+          if (!passingCodes.includes((error as BackingError).code)) throw error;
           lastFailure = (error as Error).message;
           used.clear();
         }
@@ -150,8 +179,17 @@ export function needsCluster(node: NodeAddress): CommandError {
   return new CommandError(node, 'it is part of a cluster, so the store needs cluster: true', 'EINVAL');
 }
 
+async function ping(connection: Connection): Promise<void> {
+  try {
+    await connection.call('ping');
+  } catch (error) {
+    // A server that cannot save refuses PING along with the writes, but it serves reads.
+    if ((error as CommandError).code !== READ_ONLY) throw error;
+  }
+}
+
 async function awaitReplicas(connection: Connection, wanted: number): Promise<void> {
   const count = await connection.countReplicas(wanted);
   if (count < wanted)
-    throw new CommandError(connection.node, `only ${count} of ${wanted} replicas took a write`, 'EIO');
+    throw new CommandError(connection.node, `only ${count} of ${wanted} replicas took a write`, READ_ONLY);
 }
