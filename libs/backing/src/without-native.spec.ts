@@ -33,7 +33,19 @@ describe('without native code', () => {
     await (device.store as InPlaceStore).erase(1, 4095);
     for (const slot of [1, 2]) device.enter(slot, slot, new Uint8Array(PAGE_SIZE));
     await device.verify();
-    expect(statSync(bench.path()).blocks * 512).toBeLessThan(100 * PAGE_SIZE);
+    expect(statSync(bench.path()).blocks * 512).toBeLessThanOrEqual(3 * PAGE_SIZE);
+  });
+
+  it('reserved room is kept from holes, but not from rewrites or erasures', async () => {
+    let reserved = 0;
+    const device = await bench.open({ type: 'image', path: bench.path() }, { reservedBytes: () => reserved });
+    await device.write([0, 1, 2]);
+    reserved = Infinity;
+    await device.write([0, 1]);
+    await expect(device.write([2, 3])).rejects.toThrow('kept for saving pages');
+    await (device.store as InPlaceStore).erase(2, 100);
+    device.enter(2, 2, new Uint8Array(PAGE_SIZE));
+    await device.verify();
   });
 
   it('an erasure that keeps its range allocated fills the holes', async () => {

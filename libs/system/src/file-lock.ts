@@ -1,5 +1,6 @@
 // A lock has two halves, and the kernel drops both when their process dies. A listening socket named after the file
 // needs no native code, so every holder takes it. flock also reaches into other network namespaces, such as containers.
+import type { BigIntStats } from 'node:fs';
 import { rm, type FileHandle } from 'node:fs/promises';
 import { connect, createServer, type Server } from 'node:net';
 import { join } from 'node:path';
@@ -11,35 +12,39 @@ const LOCK_UN = 8;
 /** Some versions of Node.js pad an abstract name to this length and some do not; a full one is the same to all. */
 const ABSTRACT_NAME_LENGTH = 107;
 
+type Unlock = () => Promise<void>;
+
 const flock = libc?.bind<(descriptor: number, operation: number) => number>('int flock(int, int)');
 
 /**
  * Locks an open file or folder for this caller alone, until it unlocks or its process ends. Resolves to the function
  * that unlocks, or to `undefined` if there is another holder, in this process or in another. `path` is for messages.
  */
-export async function lockFile(handle: FileHandle, path: string): Promise<(() => Promise<void>) | undefined> {
-  let server: Server | undefined;
+export async function lockFile(handle: FileHandle, path: string): Promise<Unlock | undefined> {
+  let unlockName: Unlock | undefined;
   try {
-    const { dev, ino } = await handle.stat({ bigint: true });
-    server = await claimName(`zswapd-lock-${dev}-${ino}`);
+    unlockName = await lockByName(await handle.stat({ bigint: true }));
   } catch (cause) {
     throw new Error(`Cannot lock ${path}: ${(cause as Error).message}`, { cause });
   }
-  if (!server) return undefined;
-
-  let unlocked: Promise<void> | undefined;
-  const unlock = (): Promise<void> =>
-    (unlocked ??= new Promise((resolve) => {
-      if (handle.fd >= 0) flock?.(handle.fd, LOCK_UN);
-      server.close(() => resolve());
-    }));
+  if (!unlockName) return undefined;
 
   // Any other failure means a file system without flock, where the socket has to do.
   if (flock?.(handle.fd, LOCK_EX | LOCK_NB) === -1 && callFailure('flock').code === 'EAGAIN') {
-    await unlock();
+    await unlockName();
     return undefined;
   }
-  return unlock;
+  let unlocked: Promise<void> | undefined;
+  return () => {
+    if (!unlocked && handle.fd >= 0) flock?.(handle.fd, LOCK_UN);
+    return (unlocked ??= unlockName());
+  };
+}
+
+/** Takes only the socket's half of the lock, for a caller that must not wait for the file system on this thread. */
+export async function lockByName({ dev, ino }: Pick<BigIntStats, 'dev' | 'ino'>): Promise<Unlock | undefined> {
+  const server = await claimName(`zswapd-lock-${dev}-${ino}`);
+  return server && (() => new Promise((resolve) => server.close(() => resolve())));
 }
 
 async function claimName(name: string): Promise<Server | undefined> {

@@ -74,9 +74,13 @@ export async function syncFolder(path: string): Promise<void> {
     folder = await open(path, 'r');
     await folder.sync();
   } catch (error) {
-    // Some systems cannot sync a folder at all, and a folder may be writable without being readable.
-    if (!['EINVAL', 'EPERM', 'EISDIR', 'EACCES'].includes(codeOf(error) ?? '')) throw error;
+    if (!isUnsyncableFolder(error)) throw error;
   } finally {
     await folder?.close();
   }
+}
+
+/** Some systems cannot sync a folder at all, and a folder may be writable without being readable. */
+export function isUnsyncableFolder(error: unknown): boolean {
+  return ['EINVAL', 'EPERM', 'EISDIR', 'EACCES'].includes(codeOf(error) ?? '');
 }

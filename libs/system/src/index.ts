@@ -1,6 +1,6 @@
 export { Bitmap } from './bitmap.js';
 export { codeOf, messageOf } from './errors.js';
-export { lockFile } from './file-lock.js';
+export { lockByName, lockFile } from './file-lock.js';
 export { removeDraft, replaceFile, syncFolder, systemFiles, type Files, type OpenFile } from './files.js';
 export { listenOn, type SocketAddress } from './listen.js';
 export { addressOf, callFailure, libc, loadLibrary } from './native.js';

@@ -1,4 +1,4 @@
-import { addressOf, libc } from '#system';
+import { addressOf, callFailure, libc } from '#system';
 
 const RWF_NOWAIT = 8;
 /** Copying more than this would hold up other requests, and is worth the trip to a thread. */
@@ -12,11 +12,20 @@ const vector = new BigUint64Array(2);
 
 /**
  * Reads as much of `target` as the page cache has, without waiting for the disk, and returns the count of bytes. The
- * trip to one of libuv's threads takes far longer than such a read. An error gives 0, and the ordinary read names it.
+ * trip to a file thread takes far longer than such a read. An error gives 0, and the ordinary read names it.
  */
 export function readCached(descriptor: number, target: Uint8Array, position: number): number {
-  if (!preadv2 || target.length > MAX_BYTES) return 0;
+  return target.length > MAX_BYTES ? 0 : Math.max(0, readWithoutWaiting(descriptor, target, position));
+}
+
+/** False where `readCached` could never get anything, as on tmpfs, NFS or FUSE. */
+export function hasCachedReads(descriptor: number): boolean {
+  return readWithoutWaiting(descriptor, Buffer.allocUnsafeSlow(1), 0) >= 0 || callFailure('preadv2').code === 'EAGAIN';
+}
+
+function readWithoutWaiting(descriptor: number, target: Uint8Array, position: number): number {
+  if (!preadv2) return 0;
   vector[0] = (addressOf(target.buffer as ArrayBuffer) as bigint) + BigInt(target.byteOffset);
   vector[1] = BigInt(target.length);
-  return Math.max(0, preadv2(descriptor, vector, 1, position, RWF_NOWAIT));
+  return preadv2(descriptor, vector, 1, position, RWF_NOWAIT);
 }

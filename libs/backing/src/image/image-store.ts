@@ -1,11 +1,11 @@
 // | page 0 | page 1 | hole | page 3 | ... | a last page, perhaps short | bytes past the device, never touched |
 //
 // A raw image has no header: other programs read it as it is.
-import { existsSync, type Stats } from 'node:fs';
 import { allFinished, PAGE_SIZE } from '#system';
 import type { Extent } from '../extents/extent.js';
 import { readGathered } from '../files/gathered-read.js';
-import { LockedFile } from '../files/locked-file.js';
+import type { LockedFile } from '../files/locked-file.js';
+import { StoreFile } from '../files/store-file.js';
 import { BackingError } from '../store/backing-error.js';
 import type {
   BackingMemento,
@@ -18,6 +18,7 @@ import type {
   StoreContext,
 } from '../store/backing-store.js';
 import { checkRecords, checkSlots } from '../store/check-records.js';
+import type { FileFacts } from '../threads/blocking-calls.js';
 import { SyncLedger } from './sync-ledger.js';
 
 export interface ImageOptions {
@@ -25,7 +26,6 @@ export interface ImageOptions {
   readonly path: string;
 }
 
-const STAT_BLOCK_BYTES = 512;
 const USAGE_DELAY_MS = 250;
 const ZEROS = new Uint8Array(256 * 1024);
 
@@ -35,35 +35,34 @@ export class ImageStore implements InPlaceStore {
   readonly inPlace = true;
   usedBytes = 0;
 
-  private opened: { readonly file: LockedFile; readonly ledger: SyncLedger } | undefined;
+  private readonly image: StoreFile<{ readonly file: LockedFile; readonly ledger: SyncLedger }>;
   private existing: Extent[] = [];
   private usageTimer: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly options: ImageOptions,
+    options: ImageOptions,
     private readonly context: StoreContext,
-  ) {}
-
-  get metadataBytes(): number {
-    return this.existing.length * 2 * Float64Array.BYTES_PER_ELEMENT + (this.opened?.ledger.metadataBytes ?? 0);
+  ) {
+    this.image = new StoreFile('image', options.path, context);
   }
 
-  async open(_index: PlacementIndex, memento?: BackingMemento): Promise<void> {
-    // The image may be on a disk that is not mounted yet. Creating a new one would turn its pages into zeros.
-    if (memento && !existsSync(this.options.path)) {
-      const advice = 'put it back, or make an empty file there to start afresh';
-      throw new BackingError(`The image ${this.options.path} was in use and is now missing; ${advice}`, 'ENOENT');
-    }
-    const file = await LockedFile.open('image', this.options.path, { create: true });
-    try {
-      const stats = await file.stat();
-      this.existing = await (stats.isBlockDevice() ? this.prepareDevice(file) : this.prepareFile(file, stats));
-      await this.measure(file);
-    } catch (error) {
-      await file.close();
-      throw error;
-    }
-    this.opened = { file, ledger: new SyncLedger(file) };
+  get metadataBytes(): number {
+    return this.existing.length * 2 * Float64Array.BYTES_PER_ELEMENT + (this.image.current?.ledger.metadataBytes ?? 0);
+  }
+
+  open(_index: PlacementIndex, memento?: BackingMemento): Promise<void> {
+    return this.image.open({
+      // The image may be on a disk that is not mounted yet. Creating a new one would turn its pages into zeros.
+      ifMissing: memento && 'was in use and is now missing; put it back, or make an empty file there to start afresh',
+      prepare: async (file) => {
+        const facts = await file.stat();
+        this.existing = await (facts.kind === 'block device'
+          ? this.prepareDevice(file)
+          : this.prepareFile(file, facts));
+        this.noteUsage(await file.stat());
+        return { file, ledger: new SyncLedger(file) };
+      },
+    });
   }
 
   *existingRuns(): Iterable<SlotRun> {
@@ -77,7 +76,7 @@ export class ImageStore implements InPlaceStore {
   }
 
   doubtfulRuns(): Iterable<SlotRun> {
-    return this.opened?.ledger.doubtfulRuns() ?? [];
+    return this.image.current?.ledger.doubtfulRuns() ?? [];
   }
 
   adopt(): void {
@@ -89,7 +88,7 @@ export class ImageStore implements InPlaceStore {
   }
 
   async write(records: readonly BackingRecord[]): Promise<number[]> {
-    const { file, ledger } = this.state;
+    const { file, ledger } = this.image.state;
     checkRecords(records, this.context.sizeBytes, PAGE_SIZE);
     this.measureSoon();
     await allFinished(
@@ -102,7 +101,7 @@ export class ImageStore implements InPlaceStore {
   }
 
   async read(placements: readonly Placement[]): Promise<Uint8Array[]> {
-    const { file, ledger } = this.state;
+    const { file, ledger } = this.image.state;
     const extents = placements.map(({ location }) => this.extentOf(location, 1));
     const pages = await readGathered(file, extents, 0);
     for (const { location } of placements) ledger.checkSlot(location);
@@ -110,24 +109,24 @@ export class ImageStore implements InPlaceStore {
   }
 
   async erase(firstSlot: number, slotCount: number, { keepAllocated }: EraseOptions = {}): Promise<void> {
-    const { file, ledger } = this.state;
+    const { file, ledger } = this.image.state;
     const extent = this.extentOf(firstSlot, slotCount);
     if (slotCount === 0) return;
     await ledger.change(firstSlot, slotCount, async () => {
       if (keepAllocated) await writeZeros(file, extent);
-      else if (!(await file.punchHole(extent.start, extent.length))) await zeroData(file, extent);
+      else if (!(await file.punchHole(extent))) await zeroData(file, extent);
     });
     this.measureSoon();
   }
 
   async sync(): Promise<void> {
-    const { file, ledger } = this.state;
+    const { file, ledger } = this.image.state;
     await ledger.sync();
     await this.checkFile(file);
   }
 
   async probe(): Promise<void> {
-    const { file, ledger } = this.state;
+    const { file, ledger } = this.image.state;
     await this.checkFile(file);
     ledger.checkAll();
   }
@@ -141,15 +140,8 @@ export class ImageStore implements InPlaceStore {
     return { type: this.type };
   }
 
-  async close(): Promise<void> {
-    const file = this.opened?.file;
-    this.opened = undefined;
-    await file?.close();
-  }
-
-  private get state(): NonNullable<ImageStore['opened']> {
-    if (!this.opened) throw new BackingError(`The image ${this.options.path} is not open`, 'EBADF');
-    return this.opened;
+  close(): Promise<void> {
+    return this.image.close();
   }
 
   private extentOf(firstSlot: number, slotCount: number): Extent {
@@ -158,16 +150,17 @@ export class ImageStore implements InPlaceStore {
     return { start, length: Math.min(slotCount * PAGE_SIZE, this.context.sizeBytes - start) };
   }
 
-  private async prepareFile(file: LockedFile, stats: Stats): Promise<Extent[]> {
-    if (!stats.isFile()) throw new BackingError(`The ${file.label} is neither a file nor a block device`, 'EINVAL');
-    const oldBytes = Math.min(stats.size, this.context.sizeBytes);
-    if (stats.size < this.context.sizeBytes) await file.setLength(this.context.sizeBytes);
+  private async prepareFile(file: LockedFile, { kind, lengthBytes, usedBytes }: FileFacts): Promise<Extent[]> {
+    if (kind !== 'file') throw new BackingError(`The ${file.label} is neither a file nor a block device`, 'EINVAL');
+    const old = { start: 0, length: Math.min(lengthBytes, this.context.sizeBytes) };
+    if (lengthBytes < this.context.sizeBytes) await file.setLength(this.context.sizeBytes);
 
-    const extents = await file.dataExtents(oldBytes);
+    const extents = await file.dataExtents(old);
     if (extents) return extents;
     // A file with no blocks is all holes. But some file systems report no blocks for any file, so read its start too.
-    const isBlank = stats.blocks === 0 && (await holdsZeros(file, 0, Math.min(oldBytes, ZEROS.length)));
-    return isBlank ? [] : [{ start: 0, length: oldBytes }];
+    const [beginning] = stepsOf(old);
+    const isBlank = !beginning || (usedBytes === 0 && (await file.nonZeroExtents(beginning)).length === 0);
+    return isBlank ? [] : [old];
   }
 
   private async prepareDevice(file: LockedFile): Promise<Extent[]> {
@@ -179,24 +172,25 @@ export class ImageStore implements InPlaceStore {
   }
 
   private async checkFile(file: LockedFile): Promise<void> {
-    await file.checkStillLinked();
-    const stats = await this.measure(file);
-    if (stats.isFile() && stats.size < this.context.sizeBytes) {
-      throw new BackingError(`The ${file.label} has been truncated to ${stats.size} bytes`);
+    const facts = await file.statIfLinked();
+    this.noteUsage(facts);
+    if (facts.kind === 'file' && facts.lengthBytes < this.context.sizeBytes) {
+      throw new BackingError(`The ${file.label} has been truncated to ${facts.lengthBytes} bytes`);
     }
   }
 
-  private async measure(file: LockedFile): Promise<Stats> {
-    const stats = await file.stat();
-    this.usedBytes = stats.isFile() ? stats.blocks * STAT_BLOCK_BYTES : this.context.sizeBytes;
-    return stats;
+  private noteUsage({ kind, usedBytes }: FileFacts): void {
+    this.usedBytes = kind === 'file' ? usedBytes : this.context.sizeBytes;
   }
 
   private measureSoon(): void {
     this.usageTimer ??= setTimeout(() => {
       this.usageTimer = undefined;
       // The old figure stands if this fails, and the next probe reports why.
-      if (this.opened) this.measure(this.opened.file).catch(() => undefined);
+      this.image.current?.file.stat().then(
+        (facts) => this.noteUsage(facts),
+        () => undefined,
+      );
     }, USAGE_DELAY_MS).unref();
   }
 }
@@ -211,21 +205,21 @@ function adjacentRuns(records: readonly BackingRecord[]): BackingRecord[][] {
   return runs;
 }
 
-async function writeZeros(file: LockedFile, { start, length }: Extent): Promise<void> {
-  for (let done = 0; done < length; done += ZEROS.length)
-    await file.write([ZEROS.subarray(0, length - done)], start + done);
-}
-
-/** Skips what is zeros already, so that erasing a hole does not fill it. */
-async function zeroData(file: LockedFile, { start, length }: Extent): Promise<void> {
-  for (let position = start; position < start + length; position += ZEROS.length) {
-    const stepBytes = Math.min(ZEROS.length, start + length - position);
-    if (!(await holdsZeros(file, position, stepBytes))) await file.write([ZEROS.subarray(0, stepBytes)], position);
+/** Cuts a range into parts that one write of zeros can cover. */
+function* stepsOf({ start, length }: Extent): Generator<Extent> {
+  for (let done = 0; done < length; done += ZEROS.length) {
+    yield { start: start + done, length: Math.min(ZEROS.length, length - done) };
   }
 }
 
-async function holdsZeros(file: LockedFile, position: number, lengthBytes: number): Promise<boolean> {
-  const bytes = Buffer.allocUnsafe(lengthBytes);
-  await file.read(bytes, position);
-  return bytes.equals(ZEROS.subarray(0, lengthBytes));
+/** `fallocate` would be faster, but Linux lists its blocks among the holes, and later writes would count as growth. */
+async function writeZeros(file: LockedFile, range: Extent): Promise<void> {
+  for (const { start, length } of stepsOf(range)) await file.write([ZEROS.subarray(0, length)], start);
+}
+
+/** Skips what is zeros already, so that it fills no hole and needs no room. */
+async function zeroData(file: LockedFile, range: Extent): Promise<void> {
+  for (const step of stepsOf(range)) {
+    for (const extent of await file.nonZeroExtents(step)) await writeZeros(file, extent);
+  }
 }

@@ -57,7 +57,8 @@ export interface BackingStore {
 
   /**
    * Takes the medium for this device alone. Without a memento, the old records are forgotten. With one they stay, and
-   * `adopt` follows for each live record. Fails, changing nothing, if the memento describes another medium.
+   * `adopt` follows for each live record. A failure changes nothing and leaves nothing taken. Its code is `ENOENT` or
+   * `ESTALE` only if the memento's records are lost: the medium is missing, emptied, cut short or another store's.
    */
   open(index: PlacementIndex, memento?: BackingMemento): Promise<void>;
   /** Declares a record from before the restart live. All such calls come before the first write or release. */
@@ -71,13 +72,16 @@ export interface BackingStore {
   read(placements: readonly Placement[]): Promise<Uint8Array[]>;
   /** Frees a record. It never fails and never waits. */
   release(placement: Placement): void;
-  /** Fails if the medium cannot be reached. Cheap enough to call every few seconds. */
+  /** Fails if the medium cannot be reached, or refuses all writes. Cheap enough to call every few seconds. */
   probe(): Promise<void>;
   /** Makes all completed writes durable and stops moving records, so that locations can be saved. */
   seal(): Promise<BackingMemento>;
   /** Like `seal`, for a store that fails or hangs: it asks nothing of the medium, and so makes nothing durable. */
   sealAtOnce(): BackingMemento;
-  /** Lets go of the medium. With `discard`, the records are deleted too, unless they are the user's own image. */
+  /**
+   * Lets go of the medium. With `discard`, the records are deleted too, unless they are the user's own image. It may be
+   * called while other calls are out, `open` included. If one of them hangs, the medium stays taken until it returns.
+   */
   close(options: { readonly discard: boolean }): Promise<void>;
 }
 

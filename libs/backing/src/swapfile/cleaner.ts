@@ -87,7 +87,8 @@ export class Cleaner {
     const { table, log } = this.parts;
     if (this.isStopped) return false;
     if (log.head?.liveBytes === 0) log.finishHead();
-    return table.span > 0 && !table.last ? this.truncate() : log.punchNext();
+    if (table.span > 0 && !table.last) return this.truncate();
+    return log.punchNext().catch((error: unknown) => this.complain(error));
   }
 
   private segmentsFor(bytes: number): number {

@@ -26,7 +26,7 @@ export interface Header {
 
 /** Empties the file and gives it a new identity, unless it holds something that is not ours to destroy. */
 export async function format(file: LockedFile, segmentBytes: number): Promise<Header> {
-  if ((await file.stat()).size > 0) await readOwnHeader(file);
+  if ((await file.stat()).lengthBytes > 0) await readOwnHeader(file);
 
   const bytes = Buffer.alloc(HEADER_BYTES);
   bytes.write(MAGIC, 'latin1');

@@ -78,7 +78,7 @@ export class SegmentLog {
   /** Fails if someone else has cut the file short. */
   async checkLength(): Promise<void> {
     const { lengthBytes, truncationCount } = this;
-    const { size } = await this.file.stat();
+    const { lengthBytes: size } = await this.file.stat();
     if (size < lengthBytes && truncationCount === this.truncationCount) {
       throw new BackingError(`The ${this.file.label} has been truncated to ${size} bytes`);
     }
@@ -91,7 +91,8 @@ export class SegmentLog {
     if (first === undefined) return false;
     let count = 0;
     while (count < MAX_PUNCHED_SEGMENTS && unpunched.delete(first + count)) count++;
-    if (!(await this.file.punchHole(this.table.startOf(first), count * segmentBytes))) this.keepsFreePlaces = true;
+    const run = { start: this.table.startOf(first), length: count * segmentBytes };
+    if (!(await this.file.punchHole(run))) this.keepsFreePlaces = true;
     return true;
   }
 

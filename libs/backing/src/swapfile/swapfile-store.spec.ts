@@ -1,9 +1,10 @@
 import { existsSync, readFileSync, renameSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, it } from '@jest/globals';
+import { describe, expect, it, jest } from '@jest/globals';
 import { diskError, intercept } from '../testing/disk-faults.js';
 import { ModelDevice, slotsFrom } from '../testing/model-device.js';
 import { eventually, StoreBench } from '../testing/store-bench.js';
+import { SegmentLog } from './segment-log.js';
 import type { SwapfileOptions } from './swapfile-store.js';
 
 const MIB = 2 ** 20;
@@ -70,6 +71,34 @@ describe('opening a swap file', () => {
     rmSync(bench.path());
     await expect(reopen()).rejects.toMatchObject({ code: 'ENOENT' });
     expect(existsSync(bench.path())).toBe(false);
+  });
+
+  it.each([
+    ['is missing', () => rmSync(bench.path())],
+    ['has been emptied', () => truncateSync(bench.path())],
+    ['has been truncated', () => truncateSync(bench.path(), 4096)],
+  ])('says that a file %s, as often as it is asked, and then starts afresh without a memento', async (cause, harm) => {
+    const { reopen } = await sealed();
+    harm();
+    const look = () => existsSync(bench.path()) && readFileSync(bench.path(), 'hex');
+    const before = look();
+    const refusal = {
+      code: expect.stringMatching(/^(ENOENT|ESTALE)$/),
+      message: expect.stringContaining(`${bench.path()} ${cause}`),
+    };
+    for (let tries = 0; tries < 2; tries++) await expect(reopen()).rejects.toMatchObject(refusal);
+    expect(look()).toBe(before);
+    const device = await bench.open(options());
+    await device.write([1]);
+    await device.verify();
+  });
+
+  it('does not take a stale NFS handle for lost pages', async () => {
+    const { reopen } = await sealed();
+    const failing = intercept('read', () => Promise.reject(diskError('ESTALE')));
+    await expect(reopen()).rejects.toMatchObject({ code: 'EIO', message: expect.stringContaining('ESTALE') });
+    failing.mockRestore();
+    await reopen();
   });
 
   it('reads format version 1', async () => {
@@ -192,6 +221,32 @@ describe('a swap file in trouble', () => {
     await device.verify();
     await device.store.close({ discard: true });
     expect(readFileSync(bench.path(), 'utf8')).toBe('another');
+  });
+
+  it('only warns when a hole cannot be punched', async () => {
+    const device = await bench.open(options());
+    await device.write(slotsFrom(0, 128), 4096);
+    intercept('call', (real, name: string, ...values) =>
+      name === 'punchHole' ? Promise.reject(diskError('EIO')) : real(name, ...values),
+    );
+    device.release(slotsFrom(0, 64));
+    await eventually(() => expect(bench.warnings).toEqual([expect.stringContaining('cannot be reclaimed')]));
+    await device.write(slotsFrom(0, 64));
+    await device.verify();
+  });
+
+  it('stops writing after an internal error in the background, and keeps its records', async () => {
+    const device = await bench.open(options());
+    await device.write(slotsFrom(0, 10));
+    jest.spyOn(SegmentLog.prototype, 'punchNext').mockImplementation(() => {
+      throw new Error('a broken invariant');
+    });
+    device.release([0]);
+    await eventually(() => expect(bench.warnings).toEqual([expect.stringContaining('a broken invariant')]));
+    await expect(device.write([0])).rejects.toThrow('takes no more writes');
+    await expect(device.store.probe()).rejects.toThrow('a broken invariant');
+    await device.restart(bench.create(options()));
+    await device.verify();
   });
 
   it('never seals after a failed sync', async () => {

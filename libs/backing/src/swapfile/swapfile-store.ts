@@ -1,9 +1,9 @@
-import { rm } from 'node:fs/promises';
 import { PAGE_SIZE } from '#system';
 import { BestFitAllocator } from '../extents/best-fit.js';
 import { SequentialAllocator } from '../extents/sequential.js';
 import { readGathered } from '../files/gathered-read.js';
-import { LockedFile } from '../files/locked-file.js';
+import type { LockedFile } from '../files/locked-file.js';
+import { StoreFile } from '../files/store-file.js';
 import { BackingError } from '../store/backing-error.js';
 import type {
   BackingMemento,
@@ -53,12 +53,13 @@ export class SwapfileStore implements BackingStore {
 
   private readonly maxSize: number;
   private readonly allocator: keyof typeof ALLOCATORS;
-  private opened: OpenSwapfile | undefined;
+  private readonly swapfile: StoreFile<OpenSwapfile>;
 
   constructor(
-    private readonly options: SwapfileOptions,
+    options: SwapfileOptions,
     private readonly context: StoreContext,
   ) {
+    this.swapfile = new StoreFile('swap file', options.path, context);
     this.maxSize = options.maxSize ?? Infinity;
     this.allocator = options.allocator ?? 'best-fit';
     if (!(this.maxSize >= MIN_SIZE_BYTES)) {
@@ -73,40 +74,41 @@ export class SwapfileStore implements BackingStore {
   }
 
   get usedBytes(): number {
-    return this.opened?.log.usedBytes ?? 0;
+    return this.swapfile.current?.log.usedBytes ?? 0;
   }
 
   get metadataBytes(): number {
-    return this.opened ? this.opened.table.metadataBytes + this.opened.cleaner.metadataBytes : 0;
+    const state = this.swapfile.current;
+    return state ? state.table.metadataBytes + state.cleaner.metadataBytes : 0;
   }
 
-  async open(index: PlacementIndex, memento?: BackingMemento): Promise<void> {
-    const file = await LockedFile.open('swap file', this.options.path, { create: !memento });
-    try {
-      if (!(await file.stat()).isFile()) throw new BackingError(`The ${file.label} is not a regular file`, 'EINVAL');
-      const header = await (memento ? recognise(file, memento) : format(file, segmentBytesFor(this.maxSize)));
-      this.opened = this.assemble(file, header, (await file.stat()).size, index);
-    } catch (error) {
-      await file.close();
-      throw error;
-    }
+  open(index: PlacementIndex, memento?: BackingMemento): Promise<void> {
+    return this.swapfile.open({
+      ifMissing: memento && 'is missing, but the saved state needs it',
+      prepare: async (file) => {
+        const { kind } = await file.stat();
+        if (kind !== 'file') throw new BackingError(`The ${file.label} is not a regular file`, 'EINVAL');
+        const header = await (memento ? recognise(file, memento) : format(file, segmentBytesFor(this.maxSize)));
+        return this.assemble(file, header, (await file.stat()).lengthBytes, index);
+      },
+    });
   }
 
   adopt(placement: Placement): void {
-    const { file, table } = this.state;
+    const { file, table } = this.swapfile.state;
     if (!table.adopt(placement)) {
       throw new BackingError(`The ${file.label} cannot hold a record at byte ${placement.location}`, 'EINVAL');
     }
   }
 
   async write(records: readonly BackingRecord[]): Promise<number[]> {
-    const { queue } = this.state;
+    const { queue } = this.swapfile.state;
     checkRecords(records, this.context.sizeBytes);
     return records.length === 0 ? [] : queue.write(records);
   }
 
   async read(placements: readonly Placement[]): Promise<Uint8Array[]> {
-    const { file, table } = this.state;
+    const { file, table } = this.swapfile.state;
     const segments = placements.map(({ slot, location }) => {
       const segment = table.segmentAt(location);
       if (!segment) throw new BackingError(`The ${file.label} has no record of slot ${slot} at byte ${location}`);
@@ -122,9 +124,10 @@ export class SwapfileStore implements BackingStore {
   }
 
   release(placement: Placement): void {
+    const state = this.swapfile.current;
     // After the seal, the saved state may still point at the record.
-    if (!this.opened || this.opened.isSealed) return;
-    const { file, table, queue } = this.opened;
+    if (!state || state.isSealed) return;
+    const { file, table, queue } = state;
     if (table.release(placement)) return queue.noteRelease();
     this.context.warn(
       `The ${file.label} has no record of slot ${placement.slot} at byte ${placement.location} to free`,
@@ -132,50 +135,45 @@ export class SwapfileStore implements BackingStore {
   }
 
   async probe(): Promise<void> {
-    const { file, log } = this.state;
-    try {
-      await file.checkStillLinked();
-      await log.checkLength();
-    } catch (error) {
-      // Closing may have emptied and deleted the file meanwhile.
-      if (this.opened) throw error;
-    }
+    const { state } = this.swapfile;
+    await this.checkFile(state);
+    if (state.queue.breakdown) throw state.queue.breakdown;
   }
 
   async seal(): Promise<BackingMemento> {
-    const { state } = this;
+    const { state } = this.swapfile;
     const memento = this.sealAtOnce();
     await state.queue.settle();
     const { lengthBytes } = state.log;
     await state.file.sync().catch((error: unknown) => (state.syncFailure ??= error));
     if (state.syncFailure) throw state.syncFailure;
-    await this.probe();
+    await this.checkFile(state);
     return { ...memento, lengthBytes };
   }
 
   sealAtOnce(): BackingMemento {
-    const { state } = this;
+    const { state } = this.swapfile;
     state.isSealed = true;
     state.cleaner.stop();
     // A write that is under way may never lengthen the file, so no length is promised.
     return { type: this.type, id: state.header.id, lengthBytes: 0 };
   }
 
-  async close({ discard }: { readonly discard: boolean }): Promise<void> {
-    if (!this.opened) return;
-    const { file, queue } = this.opened;
-    this.opened = undefined;
-    try {
+  close({ discard }: { readonly discard: boolean }): Promise<void> {
+    return this.swapfile.close(async ({ file, queue }) => {
       await queue.settle();
-      if (discard) await remove(file);
-    } finally {
-      await file.close();
-    }
+      if (discard) await file.remove();
+    });
   }
 
-  private get state(): OpenSwapfile {
-    if (!this.opened) throw new BackingError(`The swap file ${this.options.path} is not open`, 'EBADF');
-    return this.opened;
+  private async checkFile({ file, log }: OpenSwapfile): Promise<void> {
+    try {
+      await file.statIfLinked();
+      await log.checkLength();
+    } catch (error) {
+      // Closing may have emptied and deleted the file meanwhile.
+      if (this.swapfile.current) throw error;
+    }
   }
 
   private assemble(file: LockedFile, header: Header, lengthBytes: number, index: PlacementIndex): OpenSwapfile {
@@ -186,7 +184,7 @@ export class SwapfileStore implements BackingStore {
     const warn = (message: string): void => this.context.warn(message);
     const cleaner = new Cleaner({ file, table, log, index, maxSegments, warn });
     const fullMessage = `The ${file.label} is full: its maxSize is ${this.maxSize} bytes`;
-    const queue = new WriteQueue(log, cleaner, () => new BackingError(fullMessage, 'ENOSPC'));
+    const queue = new WriteQueue(log, cleaner, () => new BackingError(fullMessage, 'ENOSPC'), warn);
     return { file, header, table, log, cleaner, queue };
   }
 }
@@ -198,26 +196,19 @@ function segmentBytesFor(maxSize: number): number {
 }
 
 async function recognise(file: LockedFile, memento: BackingMemento): Promise<Header> {
-  const { size } = await file.stat();
-  if (size === 0) throw new BackingError(`The ${file.label} has been emptied, but the saved state needs it`, 'ESTALE');
+  const { lengthBytes } = await file.stat();
+  if (lengthBytes === 0) {
+    throw new BackingError(`The ${file.label} has been emptied, but the saved state needs it`, 'ESTALE');
+  }
   const header = await readHeader(file);
   if (header.id !== memento.id) {
     throw new BackingError(`The ${file.label} is not the one that the saved state describes`, 'ESTALE');
   }
-  if (size < Number(memento.lengthBytes)) {
+  if (lengthBytes < Number(memento.lengthBytes)) {
     throw new BackingError(
-      `The ${file.label} has been truncated from ${memento.lengthBytes} to ${size} bytes`,
+      `The ${file.label} has been truncated from ${memento.lengthBytes} to ${lengthBytes} bytes`,
       'ESTALE',
     );
   }
   return header;
-}
-
-async function remove(file: LockedFile): Promise<void> {
-  // Emptying frees the room even if the file has other names. The path is deleted only if it still leads to this file.
-  await file.setLength(0);
-  await file.checkStillLinked().then(
-    () => rm(file.path, { force: true }),
-    () => undefined,
-  );
 }

@@ -1,3 +1,4 @@
+import { messageOf } from '#system';
 import type { BackingRecord } from '../store/backing-store.js';
 import type { Cleaner } from './cleaner.js';
 import type { SegmentLog } from './segment-log.js';
@@ -17,6 +18,9 @@ interface WaitingWrite {
 
 /** The swap file's one writer: it runs writes and cleaning in turn, and joins the writes that wait meanwhile. */
 export class WriteQueue {
+  /** Set for good if the writer meets a broken invariant. Writing on could then damage records, but reads go on. */
+  breakdown: Error | undefined;
+
   private readonly waiting: WaitingWrite[] = [];
   private running: Promise<void> | undefined;
   private tidyTimer: NodeJS.Timeout | undefined;
@@ -28,9 +32,11 @@ export class WriteQueue {
     private readonly log: SegmentLog,
     private readonly cleaner: Cleaner,
     private readonly fullError: () => Error,
+    private readonly warn: (message: string) => void,
   ) {}
 
   write(records: readonly BackingRecord[]): Promise<number[]> {
+    if (this.breakdown) return Promise.reject(this.breakdown);
     return new Promise((resolve, reject) => {
       this.waiting.push({ records, resolve, reject });
       this.wake();
@@ -57,13 +63,31 @@ export class WriteQueue {
 
   private async run(): Promise<void> {
     while (this.waiting.length > 0 || this.canShrink || this.isTidyDue) {
-      const recordCount = await this.writeBatch(this.takeBatch());
-      for (let steps = 0; steps <= recordCount / RECORDS_PER_SHRINK_STEP && this.canShrink; steps++) {
-        await this.shrink();
+      const batch = this.takeBatch();
+      try {
+        await this.takeTurn(batch);
+      } catch (cause) {
+        this.breakDown(cause, batch);
       }
-      if (this.isTidyDue && this.waiting.length === 0) this.isTidyDue = await this.cleaner.tidy();
     }
     this.running = undefined;
+  }
+
+  private async takeTurn(batch: readonly WaitingWrite[]): Promise<void> {
+    const recordCount = await this.writeBatch(batch);
+    for (let steps = 0; steps <= recordCount / RECORDS_PER_SHRINK_STEP && this.canShrink; steps++) {
+      await this.shrink();
+    }
+    if (this.isTidyDue && this.waiting.length === 0) this.isTidyDue = await this.cleaner.tidy();
+  }
+
+  private breakDown(cause: unknown, batch: readonly WaitingWrite[]): void {
+    this.breakdown = new Error(`The swap file takes no more writes after an internal error: ${messageOf(cause)}`, {
+      cause,
+    });
+    this.cleaner.stop();
+    for (const write of [...batch, ...this.waiting.splice(0)]) write.reject(this.breakdown);
+    this.warn(this.breakdown.message);
   }
 
   private get canShrink(): boolean {

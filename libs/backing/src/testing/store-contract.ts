@@ -111,6 +111,14 @@ export function describeStoreContract(name: string, optionsFor: (path: string) =
       await bench.open(options());
     });
 
+    it('leaves the medium free if it is closed while it opens', async () => {
+      const device = new ModelDevice(bench.create(options()));
+      const opening = device.store.open(device).catch((error) => error);
+      await device.store.close({ discard: false });
+      expect(await opening).toMatchObject({ code: 'EBADF' });
+      await bench.open(options());
+    });
+
     it('fails calls once closed, but not a release or another close', async () => {
       const device = await bench.open(options());
       await device.write([1]);
