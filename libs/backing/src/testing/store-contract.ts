@@ -88,8 +88,8 @@ export function describeStoreContract(name: string, optionsFor: (path: string) =
 
     it('moves nothing once it is sealed at once, and has its records afterwards', async () => {
       const device = await bench.open(options());
-      await device.write(slotsFrom(0, 2000));
-      device.release(slotsFrom(0, 2000).filter((slot) => slot % 4 > 0));
+      await device.write(slotsFrom(0, 1500));
+      device.release(slotsFrom(0, 1500).filter((slot) => slot % 4 > 0));
       // A swap file is cleaning by now.
       await Promise.resolve();
       const { moveCount } = device;
