@@ -1,5 +1,4 @@
 // NBD clients of a real daemon whose Redis has stopped answering.
-import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, afterEach, beforeAll, expect, it, jest } from '@jest/globals';
 import { connect } from '../../libs/nbd/src/testing/client.js';
 import { COMMAND, OPTION, requestFrame, sized, u16, Wire } from '../../libs/nbd/src/testing/wire.js';
@@ -67,8 +66,8 @@ it.each([
   await untilFar(({ waitingRequests }) => waitingRequests === 128);
   await change();
   redis.resume();
-  await old.receive(16);
-  await sleep(4);
+  // The reset comes as late as it can: when the write has been answered.
+  await old.receive(128 * (16 + PAGE) + 16);
   old.socket.resetAndDestroy();
   await untilFar(({ connections }) => connections === 0);
   expect(await daemon.holds('far', 128, expected)).toBe(true);
@@ -118,8 +117,8 @@ it('stops although a read hangs, gives its client no error, and keeps every page
   await untilFar(({ waitingRequests }) => waitingRequests === 1);
   const exited = daemon.stop();
   expect(await read).toBe('The NBD connection has closed');
-  redis.resume();
   expect(await exited).toBe(0);
+  redis.resume();
   daemon = await daemon.restart();
   expect([await daemon.holds('far', 0, FAR), await daemon.holds('near', 0, NEW)]).toEqual([true, true]);
 });

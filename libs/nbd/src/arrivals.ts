@@ -23,7 +23,7 @@ export class Arrivals {
     return { ticket, earliestTicket, doubtUntilMs };
   }
 
-  notePause(recentTicket = nextTicket()): void {
+  notePause(recentTicket: number): void {
     if (this.pauses.at(-1)?.doubtUntilMs !== Infinity)
       this.pauses.push({ ticket: recentTicket, doubtUntilMs: Infinity });
   }

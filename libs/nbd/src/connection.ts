@@ -68,9 +68,10 @@ export class Connection implements ConnectionContext, HandshakeHost, LinkEvents,
     const taken = this.backlog.isEmpty ? this.consume(bytes, 0, length, arrival) : 0;
     if (taken === length) return;
     this.backlog.keep(bytes, taken, length, arrival);
-    if (this.transmission && !this.backlog.isFull) return;
+    if (!this.transmission) return this.link.pause();
+    if (!this.backlog.isFull) return;
     this.link.pause();
-    this.arrivals.notePause(this.transmission?.session.order.recentTicket);
+    this.arrivals.notePause(this.transmission.session.order.recentTicket);
   }
 
   onEnd(): void {

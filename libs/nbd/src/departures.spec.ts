@@ -64,11 +64,12 @@ describe('behind stalled reads, on a connection whose reset never comes,', () =>
   });
 
   it('a write that was sent after the other one wins', async () => {
-    const { rig, sibling, release, queue } = await stalled();
+    const { rig, old, sibling, release, queue } = await stalled();
     await queue(stalledReads(1));
     await sibling.write(0, OLD.subarray(0, PAGE));
     await queue(writeFrame(0, NEW.subarray(0, PAGE)));
     release();
+    await old.receive(129 * 17 + 16);
     expect(await holds(rig, 0, NEW.subarray(0, PAGE))).toBe(true);
   });
 
