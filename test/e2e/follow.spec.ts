@@ -1,11 +1,12 @@
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, it } from '@jest/globals';
-import { cleanUp, scratchFolder, startDaemon, until } from '../support/daemon.js';
+import { cliWith } from '../support/cli.js';
+import { cgroupRoute, cleanUp, scratchFolder, startDaemon, until } from '../support/daemon.js';
 import { makePages } from '../support/pages.js';
 import { busyTenant } from '../support/tenants.js';
 
-const SCOPE = 'web.scope';
+const SCOPE = String.raw`machine-qemu\x2d1\x2dweb.scope`;
 const WEB = `/vms/${SCOPE}`;
 const tree = scratchFolder();
 const pages = makePages(1, 64, 'text');
@@ -64,4 +65,17 @@ it('leaves a folder that a parent cgroup follows to that cgroup', async () => {
     writeback: true,
     effectiveWriteback: false,
   });
+});
+
+it("takes systemd's escaped names over REST and on the command line, and shows them in the metrics", async () => {
+  const cli = cliWith({ ZSWAPD_STATE_DIR: daemon.stateDir });
+  const other = WEB.replace('web', 'db');
+  expect(await cli.json('cgroups', 'set', other, '--zswap-max', '1M')).toMatchObject({ path: other });
+  expect(await cli.text('cgroups')).toContain(`└─${SCOPE}`);
+  await daemon.store('web', 100, pages, `?cgroup=${encodeURIComponent(other)}`);
+  const label = `{cgroup="${other.replaceAll('\\', '\\\\')}"}`;
+  expect((await daemon.metrics())[`zswapd_cgroup_zswapped_bytes${label}`]).toBe(pages.length);
+
+  daemon = await daemon.restart();
+  expect(await daemon.call('GET', cgroupRoute(other))).toMatchObject({ stat: { zswapped: pages.length } });
 });
