@@ -61,6 +61,22 @@ tests:
               summary: Device a lost its pages in a crash
               description: It refuses clients. Power off whatever swapped onto it, even if it is paused, then run "zswapd reset".
 
+  - name: a device is unavailable for a while, which raises one alert and not two
+    interval: 1m
+    input_series:
+      - { series: 'zswapd_device_unavailable{device="a"}', values: 1x4 0 }
+      - { series: 'zswapd_device_degraded{device="a"}', values: 1x4 0 }
+    alert_rule_test:
+      - { alertname: ZswapdBackingDegraded, eval_time: 4m, exp_alerts: [] }
+      - { alertname: ZswapdDeviceUnavailable, eval_time: 5m, exp_alerts: [] }
+      - alertname: ZswapdDeviceUnavailable
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: critical, device: a }
+            exp_annotations:
+              summary: Device a cannot be opened
+              description: It refuses clients. "zswapd status" names the cause; mend that, then run "zswapd retry".
+
   - name: a backing store stumbles, and later stays down
     interval: 1m
     input_series:

@@ -32,8 +32,15 @@ groups:
           summary: Device {{ $labels.device }} lost its pages in a crash
           description: It refuses clients. Power off whatever swapped onto it, even if it is paused, then run "zswapd reset".
 
+      - alert: ZswapdDeviceUnavailable
+        expr: zswapd_device_unavailable == 1
+        labels: { severity: critical }
+        annotations:
+          summary: Device {{ $labels.device }} cannot be opened
+          description: It refuses clients. "zswapd status" names the cause; mend that, then run "zswapd retry".
+
       - alert: ZswapdBackingDegraded
-        expr: zswapd_device_degraded == 1
+        expr: zswapd_device_degraded == 1 unless zswapd_device_unavailable == 1
         for: 2m
         labels: { severity: critical }
         annotations:

@@ -27,8 +27,14 @@ it('names a damaged or newer state file, and leaves it as it was', async () => {
     const file = join(daemon.stateDir, name);
     const whole = readFileSync(file);
     writeFileSync(file, spoil(whole));
-    const { code, output } = await refusedStart(daemon.config, { folder: daemon.folder });
-    expect([code, output]).toEqual([1, expect.stringMatching(`${file}: .*${cause.source}.*left as it was`)]);
+    const message = expect.stringMatching(`${file}: .*${cause.source}.*left as it was`);
+    if (name === 'settings.json') {
+      expect(await refusedStart(daemon.config, { folder: daemon.folder })).toEqual({ code: 1, output: message });
+    } else {
+      const next = await daemon.restart();
+      expect(await next.device('ram')).toMatchObject({ state: 'unavailable', problem: message });
+      expect(await next.stop()).toBe(0);
+    }
     expect(Buffer.compare(readFileSync(file), spoil(whole))).toBe(0);
     writeFileSync(file, whole);
   }

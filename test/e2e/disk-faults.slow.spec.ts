@@ -26,7 +26,7 @@ it('shows a full or missing swap file, keeps every page, and recovers by itself'
   expect(refusal).toEqual({ status: 507, reason: 'backing_full' });
   expect(await daemon.call('GET', '/healthz')).toEqual({
     status: 'degraded',
-    devices: [{ name: 'swap', state: 'degraded' }],
+    devices: [{ name: 'swap', state: 'degraded', problem: expect.stringMatching(/full/) }],
   });
   expect(await daemon.metrics()).toMatchObject({
     'zswapd_device_degraded{device="swap"}': 1,

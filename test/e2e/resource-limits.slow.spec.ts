@@ -4,7 +4,7 @@ import { connect as connectSocket } from 'node:net';
 import { join } from 'node:path';
 import { afterEach, expect, it, jest } from '@jest/globals';
 import { connect } from '../../libs/nbd/src/testing/client.js';
-import { cgroupRoute, cleanUp, Daemon, refusedStart, startDaemon, until } from '../support/daemon.js';
+import { cgroupRoute, cleanUp, refusedStart, startDaemon, until } from '../support/daemon.js';
 import { makePages } from '../support/pages.js';
 import { busyTenant, expectPagesKept, occupy, quietPages, TENANTS } from '../support/tenants.js';
 
@@ -54,7 +54,7 @@ it('warns of limits that would kill it, or keep it from saving', async () => {
 });
 
 it('names the true cause when it runs out of descriptors at its start, and loses nothing', async () => {
-  const images = Array.from({ length: 320 }, (_, index) => ({
+  const images = Array.from({ length: 150 }, (_, index) => ({
     name: `image${index}`,
     size: '1M',
     backing: { type: 'image', path: `image${index}.raw` },
@@ -64,13 +64,29 @@ it('names the true cause when it runs out of descriptors at its start, and loses
   await first.stop();
   // With the first it cannot load its code, and with the second it cannot open every image.
   for (const limit of [128, 300]) {
-    const daemon = new Daemon(first.config, { folder: first.folder, ...under(`--nofile=${limit}`) });
-    await daemon.ready().catch(() => undefined);
-    await daemon.stop();
-    expect(daemon.output).toMatch(/too many open files/i);
-    expect(daemon.output).not.toMatch(CLAIM_OF_LOSS);
+    const { code, output } = await refusedStart(first.config, { folder: first.folder, ...under(`--nofile=${limit}`) });
+    expect([code, output]).toEqual([1, expect.stringMatching(/too many open files.*ulimit -n/)]);
+    expect(output).not.toMatch(CLAIM_OF_LOSS);
   }
   await expectPagesKept(first);
+});
+
+it('refuses a new store that would take its last descriptors, and can still save', async () => {
+  const daemon = await startDaemon(TENANTS, under('--nofile=320'));
+  let count = 0;
+  let answer;
+  do {
+    answer = await daemon.request('POST', '/v1/devices', {
+      name: `d${count++}`,
+      size: '1M',
+      backing: { type: 'swapfile' },
+    });
+  } while (answer.status === 201);
+  expect(answer.body).toMatchObject({ reason: 'limit_exceeded', detail: expect.stringContaining('ulimit -n') });
+  await (await occupy(daemon)).isServed();
+  expect(await daemon.stop()).toBe(0);
+  // Whatever it has accepted must fit the same limit at the next start.
+  expect(await (await daemon.restart()).holds('quiet', 0, quietPages)).toBe(true);
 });
 
 it('claims no loss of pages when only its settings cannot be saved', async () => {

@@ -45,12 +45,13 @@ it('keeps the saved pages of a device that the config shrinks or leaves out', as
   const { folder } = daemon;
   await daemon.store('swap', 512, pages);
   await daemon.stop();
-  expect(await refusedStart({ devices: [{ ...swap, size: '2M' }] }, { folder })).toEqual({
-    code: 1,
-    output: expect.stringMatching(/Cannot restore device swap .*past the device's new size/),
+  daemon = await startDaemon({ devices: [{ ...swap, size: '2M' }] }, { folder });
+  expect(await daemon.device('swap')).toMatchObject({
+    state: 'unavailable',
+    problem: expect.stringMatching(/Cannot restore device swap .*past the device's new size/),
   });
 
-  daemon = await startDaemon({ devices: [] }, { folder });
+  daemon = await daemon.restart({ config: { devices: [] } });
   expect(daemon.output).toMatch(/There is no device swap now. Its saved pages stay in/);
   await expect(daemon.call('POST', '/v1/devices', swap)).rejects.toThrow(
     /409 An earlier device swap has saved its pages/,
@@ -63,10 +64,12 @@ it('refuses a second daemon on its state folder or its backing file', async () =
   const first = await startDaemon({ devices: [disk] });
   await first.store('disk', 0, pages);
   const sameFile = { devices: [{ ...disk, backing: { type: 'image', path: join(first.folder, 'disk.raw') } }] };
-  expect(await Promise.all([refusedStart({ stateDir: first.stateDir }), refusedStart(sameFile)])).toEqual([
-    { code: 1, output: expect.stringContaining('Another zswapd is already running on the state folder') },
-    { code: 1, output: expect.stringContaining('in use by another device or daemon') },
-  ]);
+  const [refused, second] = await Promise.all([refusedStart({ stateDir: first.stateDir }), startDaemon(sameFile)]);
+  expect(refused).toEqual({
+    code: 1,
+    output: expect.stringContaining('Another zswapd is already running on the state folder'),
+  });
+  await expect(second.store('disk', 0, pages)).rejects.toThrow(/503 .*in use by another/);
   expect(await (await first.ready()).holds('disk', 0, pages)).toBe(true);
 });
 
@@ -82,7 +85,7 @@ it('refuses the clients of a device whose pages a crash lost, until it is reset'
   expect(daemon.output).toContain(`then type: zswapd reset swap --yes --state-dir ${daemon.stateDir}`);
   expect(await daemon.call('GET', '/healthz')).toEqual({
     status: 'degraded',
-    devices: [{ name: 'swap', state: 'lost' }],
+    devices: [{ name: 'swap', state: 'lost', problem: expect.stringContaining('lost its pages in a crash') }],
   });
   expect(await daemon.metrics()).toMatchObject({ 'zswapd_device_lost{device="swap"}': 1 });
   await expect(connect(daemon.nbd, 'swap')).rejects.toThrow(/lost its pages.*zswapd reset swap/);
@@ -97,17 +100,16 @@ it('refuses the clients of a device whose pages a crash lost, until it is reset'
   expect(await daemon.holds('swap', 0, Buffer.alloc(pages.length))).toBe(true);
 });
 
-it('opens the settings of version 1, and tells how to get past a device in them that will not open', async () => {
+it('opens the settings of version 1, also with a device in them that will not open', async () => {
   const folder = scratchFolder();
   mkdirSync(join(folder, 'state/made.swap'), { recursive: true });
   copyFileSync(join(ROOT, 'test/fixtures/v1/settings.json'), join(folder, 'state/settings.json'));
   const config = { pool: { maxSize: '8M' }, devices: [swap, ram] };
-  expect((await refusedStart(config, { folder })).output).toMatch(
-    /made over REST; a device of that name in the config/,
-  );
+  const daemon = await startDaemon(config, { folder });
+  expect(await daemon.device('made')).toMatchObject({ state: 'unavailable' });
 
   rmSync(join(folder, 'state/made.swap'), { recursive: true });
-  const daemon = await startDaemon(config, { folder });
+  expect(await daemon.call('POST', '/v1/devices/made/retry')).toMatchObject({ state: 'ok' });
   expect(await daemon.call('GET', '/v1/pool')).toMatchObject({ driver: 'tlsf', maxSize: 2 ** 25 });
   expect(await daemon.cgroup('/vms/a')).toMatchObject({ zswapMax: 2 ** 20, writeback: false });
   expect(await daemon.call('GET', '/v1/devices')).toMatchObject([

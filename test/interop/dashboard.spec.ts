@@ -1,5 +1,5 @@
 // The dashboard in a real Chromium: the one that CHROMIUM names, or the first on PATH.
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, renameSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { delimiter, join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, it, jest } from '@jest/globals';
@@ -349,4 +349,26 @@ it('tells of a lost connection, comes back by itself, and shows the device that 
   expect([state, await textOf(card('swap0').locator('h3'))]).toEqual(['lost', 'swap0 lost']);
   expect(await textOf(card('swap0'))).toContain(problem);
   expectFailedRequests(/ERR_/);
+});
+
+it('shows why a device is unavailable, and retries it', async () => {
+  const first = await startDaemon();
+  await first.store('swap0', 0, makePages(1, 8));
+  await first.call('POST', '/v1/devices/swap0/writeback');
+  await first.stop();
+  const file = join(first.stateDir, 'swap0.swap');
+  renameSync(file, `${file}.away`);
+  const daemon = await first.restart();
+  await open(daemon);
+  const retry = card('swap0').getByRole('button', { name: 'Retry' });
+  await retry.click();
+  const { problem } = await daemon.device('swap0');
+  expect(await outcomeIn(card('swap0'))).toBe(problem);
+  expect(await textOf(card('swap0').locator('h3'))).toBe('swap0 unavailable');
+  expect(await textOf(card('swap0').locator('.notice'))).toBe(problem);
+
+  renameSync(`${file}.away`, file);
+  await retry.waitFor({ state: 'hidden' });
+  expect(await textOf(card('swap0').locator('h3'))).toBe('swap0 ok');
+  expectFailedRequests(/503/);
 });

@@ -2,17 +2,19 @@ import type { DynamicModule } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { ExpressAdapter, type NestExpressApplication } from '@nestjs/platform-express';
 import type { NextFunction, Request, Response } from 'express';
+import type { DeviceView, PoolView } from '#client/api';
 import { messageOf } from '#system';
-import { Zswap } from '#zswap';
 import { AppModule } from './app.module.js';
 import { CgroupFollower } from './cgroups/cgroup-follower.js';
 import { CgroupsService } from './cgroups/cgroups.service.js';
 import type { LoadedConfig } from './config/load-config.js';
 import { ConnectionLimits } from './connections/connection-limits.js';
-import { DevicesService, UnsavedPages } from './devices/devices.service.js';
+import { DeviceOpener, UnsavedPages } from './devices/device-opener.js';
+import { DevicesService } from './devices/devices.service.js';
 import { HttpListener } from './http/http-listener.js';
 import { serveOpenApi } from './http/openapi.js';
 import type { Logger } from './log/logger.js';
+import { PoolService } from './pool/pool.service.js';
 import { Reloader } from './reload/reloader.js';
 import { Settings } from './state/settings.js';
 import { StateFolder } from './state/state-folder.js';
@@ -22,7 +24,8 @@ import { NbdService, type NbdEndpoint } from './transports/nbd.service.js';
 export interface Started {
   readonly url: string;
   readonly nbd: readonly NbdEndpoint[];
-  readonly cache: Zswap;
+  readonly pool: PoolView;
+  readonly devices: readonly DeviceView[];
   readonly reloader: Reloader;
 }
 
@@ -38,12 +41,11 @@ export class Daemon {
     const { logger } = this;
     // Until a device is open there is nothing to save, so a failure here leaves nothing to close.
     const app = await createApp(AppModule.forRoot(loaded, logger));
-    const [folder, settings, cache] = [app.get(StateFolder), app.get(Settings), app.get(Zswap)];
-    const devices = app.get(DevicesService);
-    this.parts.push(folder, settings, { close: () => devices.closeAll() }, app);
+    const [folder, settings, opener] = [app.get(StateFolder), app.get(Settings), app.get(DeviceOpener)];
+    this.parts.push(folder, settings, opener, app);
     app.get(CgroupsService).apply(settings.current.cgroups);
     await app.get(CgroupFollower).start();
-    await devices.openAll();
+    await opener.openAll();
 
     this.parts.push(app.get(NbdService).server);
     const nbd = await app.get(NbdService).listen();
@@ -54,7 +56,8 @@ export class Daemon {
     await folder
       .announce({ version: 1, pid: process.pid, url: http.url, certFile: config.http.tls?.certFile, nbd: addresses })
       .catch((error: unknown) => logger.warn(`The command line will need --url: ${messageOf(error)}`));
-    return { url: http.url, nbd, cache, reloader: app.get(Reloader) };
+    const [pool, devices] = [app.get(PoolService).describe(), app.get(DevicesService).list()];
+    return { url: http.url, nbd, pool, devices, reloader: app.get(Reloader) };
   }
 
   /** Closes every part, even if some fail, and tells whether all went well. */

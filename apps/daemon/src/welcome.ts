@@ -1,3 +1,4 @@
+import type { DeviceView } from '#client/api';
 import { defaultStateDir } from '#client/internal';
 import type { Config } from './config/config.js';
 import type { Started } from './daemon.js';
@@ -12,16 +13,19 @@ function uriOf({ address, isTls }: NbdEndpoint, exportName: string): string {
   return `${scheme}+unix:///${exportName}?socket=${encodeURI(address.slice('unix:'.length))}`;
 }
 
+function summaryOf({ name, size, state }: DeviceView): string {
+  return `${name} (${formatSize(size)}${state === 'ok' ? '' : `, ${state.toUpperCase()}`})`;
+}
+
 /** What a person sees when the daemon is ready: where things are, and commands to try. */
-export function welcome({ stateDir }: Config, { url, nbd, cache }: Started): string {
-  const { driver, compressor, maxBytes } = cache.pool();
-  const devices = cache.devices();
+export function welcome({ stateDir }: Config, { url, nbd, pool, devices }: Started): string {
+  const { driver, compressor, maxSize } = pool;
   const name = devices[0]?.name ?? '';
   const where = stateDir === defaultStateDir(process.env) ? '' : ` --state-dir ${shellWord(stateDir)}`;
-  const shown = devices.slice(0, 8).map((device) => `${device.name} (${formatSize(device.sizeBytes)})`);
+  const shown = devices.slice(0, 8).map(summaryOf);
   return [
     `zswapd ${VERSION} is ready`,
-    `  pool       ${driver} with ${compressor}, up to ${formatSize(maxBytes)} of RAM`,
+    `  pool       ${driver} with ${compressor}, up to ${formatSize(maxSize)} of RAM`,
     `  devices    ${[...shown, ...(devices.length > shown.length ? ['…'] : [])].join(', ') || 'none'}`,
     ...nbd.map((endpoint) => `  NBD        ${uriOf(endpoint, name)}`),
     `  dashboard  ${url}`,

@@ -1,7 +1,7 @@
 import type { DeviceState, DeviceView } from '#client/api';
 import type { DeviceMap } from '#zswap';
 import { runCommand, type Command } from './command.js';
-import { markIdle, recompress, reset, routeOf, writeBack } from './device-commands.js';
+import { markIdle, recompress, reset, retry, routeOf, writeBack } from './device-commands.js';
 import { fill, html, type Child } from './dom.js';
 import { formatBytes, formatCount, PAGE_SIZE } from './format.js';
 import { MAP_CELLS, pageMap } from './page-map.js';
@@ -10,7 +10,7 @@ import { confirmReset } from './reset-dialog.js';
 import { Rejection } from './rest.js';
 import type { Session } from './session.js';
 
-const TONES: Readonly<Record<DeviceState, Tone>> = { ok: 'good', degraded: 'warn', lost: 'bad' };
+const TONES: Readonly<Record<DeviceState, Tone>> = { ok: 'good', degraded: 'warn', unavailable: 'bad', lost: 'bad' };
 const PAGE_TYPES = ['all', 'idle', 'huge', 'incompressible'];
 
 function describe({ cgroup, backing, connections, memLimit, writebackBudgetLeftBytes }: DeviceView): string {
@@ -46,6 +46,7 @@ export class DeviceCard {
   private readonly figures = html('div');
   private readonly map = html('div');
   private readonly outcome = html('output');
+  private readonly retryButton = this.button('Retry', (rest) => retry(rest, this.device.name));
 
   constructor(
     private readonly session: Session,
@@ -59,7 +60,11 @@ export class DeviceCard {
       this.button('Recompress', (rest) => recompress(rest, name, type.value)),
       this.button('Write back', (rest) => writeBack(rest, name, type.value)),
     ];
-    const otherControls = [this.button('Mark idle', (rest) => markIdle(rest, name)), this.resetButton()];
+    const otherControls = [
+      this.button('Mark idle', (rest) => markIdle(rest, name)),
+      this.retryButton,
+      this.resetButton(),
+    ];
     const groups = [typedControls, otherControls].map((controls) => html('div', { class: 'group' }, ...controls));
     const parts = [this.figures, this.map, html('div', { class: 'controls' }, ...groups), this.outcome];
     this.element = html('article', { class: 'panel', 'aria-label': `Device ${name}` }, ...parts);
@@ -67,6 +72,7 @@ export class DeviceCard {
 
   async show(device: DeviceView): Promise<void> {
     this.device = device;
+    this.retryButton.hidden = device.state !== 'unavailable';
     fill(this.figures, ...figuresOf(device));
     try {
       const map = await this.session.rest.get<DeviceMap>(`${routeOf(device.name)}/map?cells=${MAP_CELLS}`);

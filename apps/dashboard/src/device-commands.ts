@@ -29,8 +29,14 @@ export async function writeBack(rest: Rest, name: string, type: string): Promise
   return `${done} ${formatNumber(result.skippedPages)} stay in RAM: ${cause}.`;
 }
 
+export async function retry(rest: Rest, name: string): Promise<string> {
+  const { problem } = await rest.post<DeviceView>(`${routeOf(name)}/retry`);
+  return problem ?? 'The device is open to clients.';
+}
+
 export async function reset(rest: Rest, name: string, force: boolean): Promise<string> {
-  const { storedPages, backingPages } = await rest.get<DeviceView>(routeOf(name));
+  const { storedPages, backingPages, state } = await rest.get<DeviceView>(routeOf(name));
   await rest.post(`${routeOf(name)}/reset`, { force });
-  return `Dropped ${formatCount(storedPages + backingPages, 'page')}. The device is empty and open to clients.`;
+  const pages = state === 'unavailable' ? 'the saved pages' : formatCount(storedPages + backingPages, 'page');
+  return `Dropped ${pages}. The device is empty and open to clients.`;
 }

@@ -14,7 +14,8 @@ function squares(cells: string, letter: string): string {
 }
 
 /** The device from its first slot to its last, row by row, with the number of pages in each tier. */
-export function pageMap({ cells, slotsPerCell }: DeviceMap, { tiers }: DeviceView): Child[] {
+export function pageMap({ cells, slotsPerCell }: DeviceMap, { tiers, state }: DeviceView): Child[] {
+  if (state === 'unavailable') return [note('Its pages are not known until it has been opened.')];
   const layers = [{ key: 'unused', letter: '.' }, ...TIERS].map(({ key, letter }) =>
     svg('path', { class: key, d: squares(cells, letter) }),
   );

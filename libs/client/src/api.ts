@@ -16,8 +16,11 @@ export interface Problem {
   readonly errors?: readonly { readonly key: string; readonly message: string }[];
 }
 
-/** `lost`: a crash lost its pages, and it refuses clients. `degraded`: its backing store is full, slow or failing. */
-export type DeviceState = 'ok' | 'degraded' | 'lost';
+/**
+ * `degraded`: its backing store is full, slow or failing, or there is no room to save it. The last two refuse clients.
+ * `unavailable`: its backing store or its saved pages cannot be opened. `lost`: a crash lost its pages.
+ */
+export type DeviceState = 'ok' | 'degraded' | 'unavailable' | 'lost';
 
 export interface DeviceView extends DeviceStats {
   readonly name: string;
@@ -67,5 +70,5 @@ export interface StatsView extends Stats {
 export interface HealthView {
   readonly status: 'ok' | 'degraded';
   /** The devices that are not well. */
-  readonly devices: readonly { readonly name: string; readonly state: DeviceState }[];
+  readonly devices: readonly { readonly name: string; readonly state: DeviceState; readonly problem: string }[];
 }

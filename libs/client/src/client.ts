@@ -98,6 +98,11 @@ export class ZswapClient {
     return this.http.json('POST', `${deviceRoute(device)}/reset`, {}, options);
   }
 
+  /** Tries now to open a device that is unavailable, and fails with the cause if it stays so. */
+  async retry(device: string): Promise<DeviceView> {
+    return this.http.json('POST', `${deviceRoute(device)}/retry`);
+  }
+
   /** Marks the pages that were not used for `age`, by default all, and unmarks the others. */
   async markIdle(device: string, age?: Duration): Promise<{ markedPages: number }> {
     return this.http.json('POST', `${deviceRoute(device)}/idle`, {}, { age });

@@ -1,9 +1,8 @@
 import { Option, type Command } from 'commander';
 import type { DeviceChange, NewDevice } from '#client';
-import { formatSize } from '#daemon';
 import { collect, defaultCommand, demandChange, examples } from '../invocation/arguments.js';
 import { connect } from '../invocation/find-daemon.js';
-import { dataBytesOf, deviceDetails, deviceList } from '../reports/device-report.js';
+import { contentsOf, dataBytesOf, deviceDetails, deviceList } from '../reports/device-report.js';
 import { confirm } from '../terminal/confirm.js';
 import { print } from '../terminal/output.js';
 
@@ -89,8 +88,8 @@ function impliedType({ backingNodes, backingCluster }: CreateOptions): string {
 async function removeDevice(name: string, { yes, force }: DestroyOptions, command: Command): Promise<void> {
   const client = await connect(command);
   const device = await client.device(name);
-  const losesData = dataBytesOf(device) > 0 && device.backing?.type !== 'image';
-  if (losesData && !yes) await confirm(`This deletes ${name} and the ${formatSize(dataBytesOf(device))} on it`);
+  const losesData = (dataBytesOf(device) > 0 || device.state === 'unavailable') && device.backing?.type !== 'image';
+  if (losesData && !yes) await confirm(`This deletes ${name} and ${contentsOf(device)} on it`);
   await client.removeDevice(name, { force });
   print(command, { removed: name }, () => `Removed ${name}`);
 }

@@ -7,7 +7,7 @@ import type { RecompressionResult, WritebackResult } from '#zswap';
 import { examples } from '../invocation/arguments.js';
 import { Exit, Failure } from '../invocation/failure.js';
 import { connect } from '../invocation/find-daemon.js';
-import { dataBytesOf } from '../reports/device-report.js';
+import { contentsOf, refusesClients } from '../reports/device-report.js';
 import { confirm } from '../terminal/confirm.js';
 import { counted, print } from '../terminal/output.js';
 import { addDestroyOptions, type DestroyOptions } from './devices.js';
@@ -22,7 +22,7 @@ export function addMaintenance(program: Command): void {
     .action(async (_, command: Command) => {
       print(command, await (await connect(command)).compact(), ({ freedBytes }) => `Freed ${formatSize(freedBytes)}`);
     });
-  for (const add of [addIdle, addRecompress, addWriteback, addReclaim, addReset]) add(program);
+  for (const add of [addIdle, addRecompress, addWriteback, addReclaim, addRetry, addReset]) add(program);
 }
 
 function addIdle(program: Command): void {
@@ -90,9 +90,19 @@ function addReclaim(program: Command): void {
     });
 }
 
+function addRetry(program: Command): void {
+  program
+    .command('retry <name>')
+    .description('try now to open a device that is unavailable')
+    .addHelpText('after', examples('retry swap0'))
+    .action(async (name: string, _, command: Command) => {
+      print(command, await (await connect(command)).retry(name), ({ problem }) => problem ?? `${name} takes clients`);
+    });
+}
+
 function addReset(program: Command): void {
   addDestroyOptions(program.command('reset <name>'))
-    .description('drop every page of a device, or reopen one after a crash')
+    .description('drop every page of a device, also of one that is lost or unavailable')
     .addHelpText('after', examples('reset swap0 --yes'))
     .action(async (name: string, { yes, force }: DestroyOptions, command: Command) => {
       const client = await connect(command);
@@ -100,7 +110,7 @@ function addReset(program: Command): void {
       const image = device.backing?.type === 'image' ? `, and the image ${device.backing.path}` : '';
       // An image may still hold much, whatever a crash has lost.
       if (!yes && (device.state !== 'lost' || image)) {
-        await confirm(`This erases the ${formatSize(dataBytesOf(device))} on ${name}${image}`);
+        await confirm(`This erases ${contentsOf(device)} on ${name}${image}`);
       }
       print(command, await client.reset(name, { force }), () => `Reset ${name}; it is empty and takes clients`);
     });
@@ -118,8 +128,8 @@ async function onDevices<T>(command: Command, name: string | undefined, job: Dev
   if (name !== undefined)
     return print(command, await job.run(client, name), (result) => `${name}: ${job.describe(result)}`);
 
-  const isFit = ({ state, backing }: DeviceView): boolean =>
-    state !== 'lost' && (!job.needsBacking || backing !== null);
+  const isFit = (device: DeviceView): boolean =>
+    !refusesClients(device) && (!job.needsBacking || device.backing !== null);
   const devices = (await client.devices()).filter(isFit);
   if (devices.length === 0) {
     throw new Failure(

@@ -82,8 +82,9 @@ async function exportFile(name: string, path: string, options: TransferOptions, 
 
 async function spanOf(device: DeviceView, path: string, offset: number, length: number): Promise<Span> {
   const { name, size, state, problem, backing } = device;
-  // The map of a lost device is all holes, so an export would give zeros without an error.
+  // The map of such a device is all holes, so an export would give zeros without an error.
   if (state === 'lost') throw new Failure(Exit.failed, `${problem}; "zswapd reset ${name}" does that`);
+  if (state === 'unavailable') throw new Failure(Exit.failed, String(problem));
   if (offset + length > size) {
     const where = offset > 0 ? ` from offset ${offset}` : '';
     throw new Failure(Exit.usage, `${length} bytes${where} do not fit the ${size} (${formatSize(size)}) of ${name}`);

@@ -8,6 +8,15 @@ export function dataBytesOf({ storedPages, backingPages }: DeviceView): number {
   return (storedPages + backingPages) * PAGE_BYTES;
 }
 
+/** For a question before it is erased. An unavailable device cannot tell how much it holds. */
+export function contentsOf(device: DeviceView): string {
+  return device.state === 'unavailable' ? 'whatever is saved' : `the ${formatSize(dataBytesOf(device))}`;
+}
+
+export function refusesClients({ state }: DeviceView): boolean {
+  return state === 'lost' || state === 'unavailable';
+}
+
 export function deviceList(devices: readonly DeviceView[]): string[] {
   const rows = devices.map((device) => [
     device.name,

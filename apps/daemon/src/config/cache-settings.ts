@@ -2,18 +2,11 @@
 import { resolve } from 'node:path';
 import type { AnyDriver } from '#zpool';
 import type { DriverRegistry } from '#zpool/internal';
-import {
-  ZswapError,
-  type BackingOptions,
-  type CgroupSettings,
-  type DeviceOptions,
-  type DeviceSettings,
-  type PoolSettings,
-} from '#zswap';
+import { ZswapError, type BackingOptions, type CgroupSettings, type DeviceSettings, type PoolSettings } from '#zswap';
 import { LEVELS, RECOMPRESSION_DEFAULTS } from '#zswap/internal';
 import { parseMemory } from '../values/value-types.js';
 import { mapPaths } from './config.js';
-import { backingPathOf, imageBytes } from './device-files.js';
+import { backingPathOf } from './device-files.js';
 import { DEFAULT_DRIVER, unknownDriver } from './plugins.js';
 import type { CgroupLimits, DeviceConfig, DeviceLimits, PoolConfig } from './schema.js';
 
@@ -59,17 +52,7 @@ export function deviceSettings(device: DeviceLimits): DeviceSettings {
   };
 }
 
-export function deviceOptions(device: DeviceConfig, stateDir: string, stateFile: string): DeviceOptions {
-  const { name, afterCrash } = device;
-  const sizeBytes = device.size ?? imageBytes(device, stateDir);
-  const backing = backingOptions(device, stateDir);
-  if (backing?.type === 'image' && sizeBytes === 0) {
-    throw new ZswapError('backing_failed', `The image of ${name}, ${backing.path}, is missing or empty`);
-  }
-  return { ...deviceSettings(device), name, sizeBytes, afterCrash, stateFile, backing };
-}
-
-function backingOptions(device: DeviceConfig, stateDir: string): BackingOptions | undefined {
+export function backingOptions(device: DeviceConfig, stateDir: string): BackingOptions | undefined {
   const backing = device.backing && mapPaths(device.backing, (path) => resolve(stateDir, path));
   if (backing?.type === 'redis') return { ...backing, tls: backing.tls?.enabled === false ? undefined : backing.tls };
   if (backing?.type !== 'swapfile') return backing;

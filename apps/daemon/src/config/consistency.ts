@@ -6,7 +6,7 @@ import { LEVELS, LIMITS } from '#zswap/internal';
 import { isLocal, parseAddress, type Address } from '../values/addresses.js';
 import { keyName, type KeyPath, type Mistake } from '../values/mistake.js';
 import type { Config } from './config.js';
-import { backingPathOf, imageBytes } from './device-files.js';
+import { backingPathOf, bringsOwnSize } from './device-files.js';
 import type { DeviceConfig, NbdConfig, NbdListenerConfig, PoolConfig } from './schema.js';
 
 export function inconsistencies({ pool, cgroups, devices, nbd, stateDir }: Config): Mistake[] {
@@ -34,7 +34,7 @@ export function inconsistencies({ pool, cgroups, devices, nbd, stateDir }: Confi
 
 export function deviceMistakes(device: DeviceConfig, stateDir: string): Mistake[] {
   const mistakes: Mistake[] = [];
-  if (device.size === undefined && imageBytes(device, stateDir) === 0) {
+  if (device.size === undefined && !bringsOwnSize(device, stateDir)) {
     mistakes.push({ path: ['size'], message: 'is missing; only an image in a file that exists brings its own' });
   }
   try {

@@ -58,9 +58,15 @@ export class DevicesController {
   }
 
   @Post(':name/reset')
-  @Does('Drop every page, and open a device that lost its pages')
+  @Does('Drop every page, and open a device that was lost or unavailable')
   reset(@Param('name') name: string, @JsonBody(ForceQuery) command: ForceQuery): Promise<DeviceView> {
     return this.devices.reset(name, command.force ?? false);
+  }
+
+  @Post(':name/retry')
+  @Does('Try now to open a device that is unavailable')
+  retry(@Param('name') name: string): Promise<DeviceView> {
+    return this.devices.retry(name);
   }
 
   @Post(':name/idle')

@@ -3,27 +3,26 @@ import { Inject, Injectable } from '@nestjs/common';
 import type { DeviceState, DeviceView } from '#client/api';
 import { messageOf } from '#system';
 import { Zswap, ZswapError, type Device } from '#zswap';
-import { deviceOptions, deviceSettings } from '../config/cache-settings.js';
+import { deviceSettings } from '../config/cache-settings.js';
 import { CONFIG, filesOf, mapPaths, plainCopy, type Config } from '../config/config.js';
 import { deviceMistakes } from '../config/consistency.js';
 import { backingPathOf } from '../config/device-files.js';
 import type { DeviceConfig } from '../config/schema.js';
-import { strayCgroups } from '../config/warnings.js';
+import { checkStoresFit } from '../host/descriptors.js';
 import { HttpProblem } from '../http/problem.js';
 import { LOGGER, type Logger } from '../log/logger.js';
 import { Settings } from '../state/settings.js';
 import { StateFolder } from '../state/state-folder.js';
-import { shellWord } from '../text/shell-word.js';
 import { DeviceClients } from './device-clients.js';
+import { DeviceOpener } from './device-opener.js';
+import { DeviceSizes } from './device-sizes.js';
 import type { DeviceChange } from './requests.js';
 
 export function stateOf(device: Device): DeviceState {
   if (device.hasLostPages) return 'lost';
+  if (device.isUnavailable) return 'unavailable';
   return device.problem === undefined ? 'ok' : 'degraded';
 }
-
-/** A stop has lost pages. No other failure may be reported as that. */
-export class UnsavedPages extends Error {}
 
 @Injectable()
 export class DevicesService {
@@ -32,43 +31,22 @@ export class DevicesService {
     private readonly cache: Zswap,
     private readonly settings: Settings,
     private readonly folder: StateFolder,
+    private readonly opener: DeviceOpener,
+    private readonly sizes: DeviceSizes,
     private readonly clients: DeviceClients,
     @Inject(LOGGER) private readonly logger: Logger,
   ) {}
 
-  /** Opens the devices of the settings, with what the last run saved. */
-  async openAll(): Promise<void> {
-    for (const warning of strayCgroups(this.settings.current)) this.logger.warn(warning);
-    for (const config of this.settings.current.devices) {
-      const { name } = config;
-      const device = await this.open(config).catch((cause: unknown) => {
-        if (this.config.devices.some((listed) => listed.name === name)) throw cause;
-        // Nobody can delete it over REST while it keeps the daemon from starting.
-        const advice = `Device ${name} was made over REST; a device of that name in the config would replace it`;
-        throw new Error(`${messageOf(cause)}. ${advice}`, { cause });
-      });
-      const reset = `zswapd reset ${name} --yes --state-dir ${shellWord(this.folder.path)}`;
-      if (device.hasLostPages)
-        this.logger.error(`${device.problem}. Stop whatever swapped onto it, then type: ${reset}`);
-    }
-    for (const name of await this.folder.savedDeviceNames()) {
-      if (this.settings.device(name)) continue;
-      this.logger.warn(`There is no device ${name} now. Its saved pages stay in ${this.folder.savedPagesFile(name)}`);
-    }
-  }
-
-  /** Saves the pages of every device. */
-  async closeAll(): Promise<void> {
-    await this.cache.close().catch((cause: unknown) => {
-      const names = this.cache.devices().flatMap((device) => (this.hasUnsavedPages(device) ? device.name : []));
-      if (names.length === 0) throw cause;
-      const loss = `What was only in RAM is lost, on ${names.join(', ')}`;
-      throw new UnsavedPages(`THE STATE WAS NOT SAVED: ${messageOf(cause)}. ${loss}`, { cause });
-    });
+  /** In the order of the settings, whichever opened first. */
+  all(): Device[] {
+    const positions = new Map(this.settings.current.devices.map(({ name }, position) => [name, position]));
+    // A device that is being made is not in the settings yet.
+    const positionOf = ({ name }: Device): number => positions.get(name) ?? positions.size;
+    return this.cache.devices().sort((one, other) => positionOf(one) - positionOf(other));
   }
 
   list(): DeviceView[] {
-    return this.cache.devices().map(({ name }) => this.describe(name));
+    return this.all().map(({ name }) => this.describe(name));
   }
 
   describe(name: string): DeviceView {
@@ -102,7 +80,8 @@ export class DevicesService {
     await this.settings.change(async (overrides) => {
       if (config.cgroup !== undefined) this.cache.cgroup(config.cgroup);
       this.checkNothingSaved(config.name);
-      await this.open(config).catch((error: unknown) => {
+      if (config.backing) checkStoresFit(1);
+      await this.opener.open(config, 'throw').catch((error: unknown) => {
         // The request named the file or the server, so a store that cannot be opened is the client's mistake.
         const isBadBacking =
           error instanceof RangeError || (error instanceof ZswapError && error.reason === 'backing_failed');
@@ -142,6 +121,8 @@ export class DevicesService {
           // The device is gone, though its files may not be. The settings must drop it too.
           this.logger.warn(`Device ${name} left something behind: ${messageOf(error)}`);
         });
+      // While the config lists the device, its check needs the noted size if the image is gone.
+      if (!this.config.devices.some((listed) => listed.name === name)) await this.sizes.forget(name);
       return overrides.withItem('devices', name, null);
     });
     this.logger.info(`Removed device ${name}`);
@@ -154,22 +135,17 @@ export class DevicesService {
     return this.describe(name);
   }
 
+  async retry(name: string): Promise<DeviceView> {
+    await this.cache.device(name).retry();
+    return this.describe(name);
+  }
+
   /** A device that left the config keeps its saved pages. A new one of the same name must not get them. */
   private checkNothingSaved(name: string): void {
     const file = this.folder.savedPagesFile(name);
     if (this.settings.device(name) || !existsSync(file)) return;
     const advice = 'put that device back in the config, or delete the file';
     throw new ZswapError('already_exists', `An earlier device ${name} has saved its pages in ${file}; ${advice}`);
-  }
-
-  /** A device's file of saved pages exists only while it is up to date. */
-  private hasUnsavedPages(device: Device): boolean {
-    if (device.hasLostPages || existsSync(this.folder.savedPagesFile(device.name))) return false;
-    return this.configOf(device.name).backing?.type !== 'image' || device.stats().dirtyPages > 0;
-  }
-
-  private async open(config: DeviceConfig): Promise<Device> {
-    return this.cache.createDevice(deviceOptions(config, this.folder.path, this.folder.savedPagesFile(config.name)));
   }
 
   private configOf(name: string): DeviceConfig {

@@ -2,12 +2,12 @@ import { readFile } from 'node:fs/promises';
 import { Inject, Injectable } from '@nestjs/common';
 import { NbdServer, type NbdTls } from '#nbd';
 import { messageOf } from '#system';
-import { Zswap } from '#zswap';
 import { CONFIG, type Config } from '../config/config.js';
 import { usesTls } from '../config/consistency.js';
 import type { NbdListenerConfig, NbdTlsConfig } from '../config/schema.js';
 import { ConnectionLimits } from '../connections/connection-limits.js';
 import { DeviceClients } from '../devices/device-clients.js';
+import { DevicesService } from '../devices/devices.service.js';
 import { Latencies } from '../latencies/latencies.js';
 import { LOGGER, type Logger } from '../log/logger.js';
 import { formatAddress, parseAddress, type Address } from '../values/addresses.js';
@@ -24,7 +24,7 @@ export class NbdService {
 
   constructor(
     @Inject(CONFIG) private readonly config: Config,
-    private readonly cache: Zswap,
+    private readonly devices: DevicesService,
     private readonly clients: DeviceClients,
     connections: ConnectionLimits,
     latencies: Latencies,
@@ -53,7 +53,7 @@ export class NbdService {
     const isTls = usesTls(listener, nbd);
     const bound = await this.server.listen({
       address: parseAddress(listener.address) as Address,
-      catalog: new NbdExports(this.cache, this.clients, listener.exports, isTls ? nbd.clients : undefined),
+      catalog: new NbdExports(this.devices, this.clients, listener.exports, isTls ? nbd.clients : undefined),
       tls: isTls ? await readTls(nbd.tls as NbdTlsConfig) : undefined,
       socketMode: listener.socketMode === undefined ? undefined : parseInt(listener.socketMode, 8),
     });

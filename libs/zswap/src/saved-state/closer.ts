@@ -46,7 +46,7 @@ export class Closer {
       await (needsStore ? this.saveWith(stateFile, link) : this.write(stateFile));
     } catch (error) {
       if (!stateFile.isIntact) throw error;
-      this.log('warn', `${messageOf(error)}. No page is lost, since none has changed since the last save`);
+      this.log('warn', `${messageOf(error)}. The last save is still current`);
     }
   }
 

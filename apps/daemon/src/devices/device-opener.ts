@@ -1,0 +1,88 @@
+import { existsSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Inject, Injectable } from '@nestjs/common';
+import { allFinished, messageOf } from '#system';
+import { Zswap, type Device, type DeviceOptions } from '#zswap';
+import { backingOptions, deviceSettings } from '../config/cache-settings.js';
+import type { DeviceConfig } from '../config/schema.js';
+import { strayCgroups } from '../config/warnings.js';
+import { LOGGER, type Logger } from '../log/logger.js';
+import { Settings } from '../state/settings.js';
+import { StateFolder } from '../state/state-folder.js';
+import { shellWord } from '../text/shell-word.js';
+import { DeviceSizes } from './device-sizes.js';
+
+/** A device that takes longer than this to open no longer holds up the next one. */
+const HEAD_START_MS = 50;
+
+/** A stop has lost pages. No other failure may be reported as that. */
+export class UnsavedPages extends Error {}
+
+/** Opens devices with what the last run saved, and saves them at the end. */
+@Injectable()
+export class DeviceOpener {
+  constructor(
+    private readonly cache: Zswap,
+    private readonly settings: Settings,
+    private readonly folder: StateFolder,
+    private readonly sizes: DeviceSizes,
+    @Inject(LOGGER) private readonly logger: Logger,
+  ) {}
+
+  /** A device whose store or saved pages cannot be opened is made all the same, and refuses its clients. */
+  async openAll(): Promise<void> {
+    for (const warning of strayCgroups(this.settings.current)) this.logger.warn(warning);
+    const openings: Promise<void>[] = [];
+    for (const config of this.settings.current.devices) {
+      const opening = this.open(config, 'refuse').then((device) => this.advise(device));
+      openings.push(opening);
+      await Promise.race([opening.catch(() => undefined), sleep(HEAD_START_MS)]);
+    }
+    await allFinished(openings);
+    for (const name of await this.folder.savedDeviceNames()) {
+      if (this.settings.device(name)) continue;
+      this.logger.warn(`There is no device ${name} now. Its saved pages stay in ${this.folder.savedPagesFile(name)}`);
+    }
+  }
+
+  async open(config: DeviceConfig, ifUnavailable: DeviceOptions['ifUnavailable']): Promise<Device> {
+    const { name, afterCrash } = config;
+    const device = await this.cache.createDevice({
+      ...deviceSettings(config),
+      name,
+      afterCrash,
+      ifUnavailable,
+      sizeBytes: await this.sizes.sizeOf(config),
+      stateFile: this.folder.savedPagesFile(name),
+      backing: backingOptions(config, this.folder.path),
+    });
+    await this.sizes.note(config, device.sizeBytes);
+    return device;
+  }
+
+  /** Saves the pages of every device. */
+  async close(): Promise<void> {
+    await this.cache.close().catch((cause: unknown) => {
+      const names = this.cache.devices().flatMap((device) => (this.hasUnsavedPages(device) ? device.name : []));
+      if (names.length === 0) throw cause;
+      const loss = `What was only in RAM is lost, on ${names.join(', ')}`;
+      throw new UnsavedPages(`THE STATE WAS NOT SAVED: ${messageOf(cause)}. ${loss}`, { cause });
+    });
+  }
+
+  /** The cache has logged why a device is unavailable. This adds the commands, which it does not know. */
+  private advise({ name, problem, hasLostPages, isUnavailable }: Device): void {
+    const where = `--state-dir ${shellWord(this.folder.path)}`;
+    const reset = `zswapd reset ${name} --yes ${where}`;
+    if (hasLostPages) this.logger.error(`${problem}. Stop whatever swapped onto it, then type: ${reset}`);
+    if (!isUnavailable) return;
+    this.logger.warn(`To open ${name} once that is mended: zswapd retry ${name} ${where}. To erase it: ${reset}`);
+  }
+
+  /** A device's file of saved pages exists only while it is up to date. */
+  private hasUnsavedPages(device: Device): boolean {
+    if (device.hasLostPages || device.isUnavailable || existsSync(this.folder.savedPagesFile(device.name)))
+      return false;
+    return this.settings.device(device.name)?.backing?.type !== 'image' || device.stats().dirtyPages > 0;
+  }
+}
