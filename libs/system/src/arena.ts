@@ -3,7 +3,7 @@ import { PAGE_SIZE } from './page-size.js';
 
 /** From this size on glibc always maps fresh memory, so that an arena's untouched pages cost nothing. */
 export const ARENA_SHIFT = 25;
-const ARENA_BYTES = 2 ** ARENA_SHIFT;
+export const ARENA_BYTES = 2 ** ARENA_SHIFT;
 
 const MADV_DONTNEED = 4;
 const MADV_NOHUGEPAGE = 15;
@@ -13,7 +13,7 @@ const MADV_DONTNEED_LOCKED = 24;
 const MAX_KERNEL_PAGE_BYTES = 64 * 1024;
 
 const reportedPageBytes = libc?.bind<() => number>('int getpagesize()')() ?? Infinity;
-const madvise =
+export const madvise =
   reportedPageBytes <= MAX_KERNEL_PAGE_BYTES
     ? libc?.bind<(start: Uint8Array, length: number, advice: number) => number>('int madvise(void *, size_t, int)')
     : undefined;
@@ -23,16 +23,21 @@ export const KERNEL_PAGE_BYTES = madvise ? reportedPageBytes : PAGE_SIZE;
 
 /** Page-aligned memory outside the JavaScript heap, whose pages can go back to the system one by one. */
 export class Arena {
-  readonly buffer = new ArrayBuffer(ARENA_BYTES + KERNEL_PAGE_BYTES);
   /** Where the first whole page starts in `buffer`. */
-  readonly start = Number(-(addressOf(this.buffer) ?? 0n) & BigInt(KERNEL_PAGE_BYTES - 1));
-  readonly bytes = new Uint8Array(this.buffer, this.start, ARENA_BYTES);
-  readonly words = new Uint32Array(this.buffer, this.start, ARENA_BYTES / 4);
+  readonly start: number;
+  readonly bytes: Uint8Array;
+  readonly words: Uint32Array;
 
-  constructor() {
+  constructor(readonly buffer = new ArrayBuffer(ARENA_BYTES + KERNEL_PAGE_BYTES)) {
+    this.start = Number(-(addressOf(buffer) ?? 0n) & BigInt(KERNEL_PAGE_BYTES - 1));
+    this.bytes = new Uint8Array(buffer, this.start, ARENA_BYTES);
+    this.words = new Uint32Array(buffer, this.start, ARENA_BYTES / 4);
     // A huge page would keep 2 MiB resident for the sake of 4 KiB.
     madvise?.(this.bytes, ARENA_BYTES, MADV_NOHUGEPAGE);
   }
+
+  /** Makes sure that the kernel page at `offset` can be touched. Throws a `RangeError` if there is no memory for it. */
+  reserve?(offset: number): void;
 
   /** Gives a run of whole kernel pages back to the system, and tells whether the system took them. */
   release(offset: number, length: number): boolean {
@@ -45,3 +50,13 @@ export class Arena {
     return madvise(run, length, MADV_DONTNEED) === 0 && run[0] === 0;
   }
 }
+
+/** Where a table's arenas come from. */
+export interface TableMemory {
+  /** Throws a `RangeError` if there is no memory for it. */
+  arena(index: number): Arena;
+  /** The kernel pages that an earlier process has left, by number. No other may be read before it is reserved. */
+  leftPages(): Iterable<number>;
+}
+
+export const privateMemory: TableMemory = { arena: () => new Arena(), leftPages: () => [] };

@@ -57,6 +57,11 @@ export function addressOf(buffer: ArrayBuffer): bigint | undefined {
   return koffi?.address(buffer);
 }
 
+/** The memory at an address, without a copy. It must stay mapped for as long as the buffer can be reached. */
+export function bufferAt(address: bigint, lengthBytes: number): ArrayBuffer {
+  return (koffi as Koffi).view(address, lengthBytes);
+}
+
 /** The error of the native call that has just failed, shaped like those of `node:fs`. */
 export function callFailure(syscall: string): NodeJS.ErrnoException {
   const errno = koffi?.errno();

@@ -5,7 +5,10 @@
 // A record's id is its position. The lowest free id is always handed out next, which keeps records dense and lets
 // whole pages fall empty. Id 0 is never handed out, so it can mean "none". A page here is one of the kernel's,
 // which may be larger than 4 KiB.
-import { Arena, ARENA_SHIFT, KERNEL_PAGE_BYTES } from './arena.js';
+//
+// In shared memory only the records outlast the process, and not which ones are in use. Their owner works that out, and
+// calls `adopt` for each and then `dropLeftovers`, before it allocates any.
+import { ARENA_SHIFT, KERNEL_PAGE_BYTES, privateMemory, type Arena } from './arena.js';
 import { Bitmap } from './bitmap.js';
 import { PAGE_SIZE } from './page-size.js';
 import { grown } from './typed-arrays.js';
@@ -40,7 +43,10 @@ export class RecordTable {
   private readonly arenaMask: number;
 
   /** @param recordBytes a power of two from 4 to 4096 */
-  constructor(recordBytes: number) {
+  constructor(
+    recordBytes: number,
+    private readonly memory = privateMemory,
+  ) {
     this.byteShift = 31 - Math.clz32(recordBytes);
     if (recordBytes !== 2 ** this.byteShift || recordBytes < 4 || recordBytes > PAGE_SIZE) {
       throw new RangeError(`A record takes a power of two from 4 to ${PAGE_SIZE} bytes, not ${recordBytes}`);
@@ -50,6 +56,7 @@ export class RecordTable {
     this.arenaShift = ARENA_SHIFT - this.byteShift;
     this.arenaMask = (1 << this.arenaShift) - 1;
     this.allocated.add(0);
+    for (const page of memory.leftPages()) this.makeResident(page, false);
   }
 
   /** The memory that the table holds: its resident pages and its own bookkeeping. */
@@ -66,12 +73,48 @@ export class RecordTable {
     const id = this.allocated.firstGap();
     if (id > MAX_ID) throw new RangeError('The record table is full');
     const page = id >>> this.pageShift;
-    if (!this.resident.has(page)) this.makeResident(page);
-    this.allocated.add(id);
-    this.pageRecordCounts[page]++;
-    this.arenaRecordCounts[id >>> this.arenaShift]++;
-    this.count++;
+    if (!this.resident.has(page)) this.makeResident(page, true);
+    this.take(id);
     return id;
+  }
+
+  /** Whether the record lies in memory that the table holds, so that it can be read although it is not allocated. */
+  isReadable(id: number): boolean {
+    return id > 0 && id <= MAX_ID && id >>> 0 === id && this.resident.has(id >>> this.pageShift);
+  }
+
+  /** Allocates this very record, as an earlier process left it. False if there is none, or it is allocated already. */
+  adopt(id: number): boolean {
+    if (!this.isReadable(id) || this.allocated.has(id)) return false;
+    this.take(id);
+    return true;
+  }
+
+  /** Visits every record that can be read, in use or not. */
+  forEachReadable(visit: (id: number) => void): void {
+    for (let page = 0; page < this.pageRecordCounts.length; page++) {
+      if (!this.resident.has(page)) continue;
+      const end = (page + 1) * 2 ** this.pageShift;
+      for (let id = Math.max(1, page * 2 ** this.pageShift); id < end; id++) visit(id);
+    }
+  }
+
+  /** Gives back the pages in which no record was adopted. */
+  dropLeftovers(): void {
+    this.pageRecordCounts.forEach(
+      (count, page) => count === 0 && this.resident.has(page) && this.emptiedPages.push(page),
+    );
+    this.trim();
+  }
+
+  /** Like `allocate`, but it returns 0 when the table is full or the system has no memory for the record. */
+  tryAllocate(): number {
+    try {
+      return this.allocate();
+    } catch (error) {
+      if (error instanceof RangeError) return 0;
+      throw error;
+    }
   }
 
   /** Like `allocate`, with every word set to zero. */
@@ -105,6 +148,10 @@ export class RecordTable {
     this.words(id)[this.wordIndex(id) + word] = value;
   }
 
+  write(id: number, offset: number, data: Uint8Array): void {
+    this.arenaOf(id).bytes.set(data, this.byteIndex(id) + offset);
+  }
+
   /** The array in which the record lies, from `wordIndex(id)` on. */
   words(id: number): Uint32Array {
     return id <= this.arenaMask ? this.firstWords : this.arenaOf(id).words;
@@ -112,11 +159,6 @@ export class RecordTable {
 
   wordIndex(id: number): number {
     return (id & this.arenaMask) << this.wordShift;
-  }
-
-  /** The array in which the record lies, from `byteIndex(id)` on. */
-  bytes(id: number): Uint8Array {
-    return this.arenaOf(id).bytes;
   }
 
   byteIndex(id: number): number {
@@ -133,6 +175,13 @@ export class RecordTable {
     if (this.emptiedPages.length > 0) this.releaseEmptied(this.emptiedPages.length);
   }
 
+  private take(id: number): void {
+    this.allocated.add(id);
+    this.pageRecordCounts[id >>> this.pageShift]++;
+    this.arenaRecordCounts[id >>> this.arenaShift]++;
+    this.count++;
+  }
+
   private releaseEmptied(count: number): void {
     const pages = Uint32Array.from(new Set(this.emptiedPages.splice(0, count)))
       .filter((page) => this.pageRecordCounts[page] === 0 && this.resident.has(page))
@@ -147,9 +196,10 @@ export class RecordTable {
     return this.arenas[id >>> this.arenaShift] as Arena;
   }
 
-  private makeResident(page: number): void {
+  private makeResident(page: number, isNew: boolean): void {
     const arenaIndex = Math.floor(page / PAGES_PER_ARENA);
-    this.arenas[arenaIndex] ??= new Arena();
+    const arena = (this.arenas[arenaIndex] ??= this.memory.arena(arenaIndex));
+    if (isNew) arena.reserve?.((page % PAGES_PER_ARENA) * KERNEL_PAGE_BYTES);
     this.firstWords = this.arenas[0]?.words ?? NO_WORDS;
     this.arenaRecordCounts[arenaIndex] ??= 0;
     this.pageRecordCounts = grown(this.pageRecordCounts, page + 1);

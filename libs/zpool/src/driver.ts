@@ -40,6 +40,22 @@ export interface ZpoolDriver<Pool, Handle extends number | object> {
   stats?(pool: Pool): Record<string, unknown>;
   /** Walks the whole pool and throws if an invariant is broken. */
   check?(pool: Pool): void;
+  /**
+   * Begins to rebuild a pool whose process was killed, from what it left in `pages` and in its tables. It gets the name
+   * and the options that `create` got. Without this function, a crash loses the pool's objects.
+   */
+  recover?(name: string, pages: PageAllocator, options: Readonly<Record<string, unknown>>): PoolRecovery<Pool, Handle>;
+}
+
+/** The caller knows which objects are live. The process may be killed again at any point of the recovery. */
+export interface PoolRecovery<Pool, Handle extends number | object> {
+  /**
+   * Keeps one object, adopting the pages and records that it needs, and allocating none. Returns false if there cannot
+   * be such an object: what was left may be damaged.
+   */
+  adopt(handle: Handle, size: number): boolean;
+  /** Gives the pool, in which all other room is free. Every pool has adopted its objects by now, so it may allocate. */
+  finish(): Pool;
 }
 
 /** A driver whose pool and handle types are not known, as in a registry. */

@@ -1,7 +1,7 @@
 import type { AnyDriver } from './driver.js';
 
 const REQUIRED = ['create', 'destroy', 'malloc', 'free', 'readBegin', 'readEnd', 'write', 'totalPages'];
-const OPTIONAL = ['sparePages', 'footprint', 'metadataBytes', 'freeablePages', 'compact', 'stats', 'check'];
+const OPTIONAL = ['sparePages', 'footprint', 'metadataBytes', 'freeablePages', 'compact', 'stats', 'check', 'recover'];
 
 export function assertDriver(candidate: unknown): asserts candidate is AnyDriver {
   if (typeof candidate !== 'object' || candidate === null) {

@@ -1,0 +1,137 @@
+import {
+  closeSync,
+  constants,
+  lstatSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmdirSync,
+  rmSync,
+  statfsSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import type { TableMemory } from '../arena.js';
+import { codeOf, messageOf } from '../errors.js';
+import { libc } from '../native.js';
+import { MappedFile } from './mapped-file.js';
+import type { SharedMemory } from './shared-memory.js';
+
+const { O_APPEND, O_CREAT, O_DIRECTORY, O_NOFOLLOW, O_RDONLY, O_RDWR, O_TRUNC } = constants;
+const TMPFS_MAGIC = 0x01021994;
+const LOCK_EXCLUSIVE_NOW = 6;
+const STICKY = 0o1000;
+
+const flock = libc?.bind<(descriptor: number, operation: number) => number>('int flock(int, int)');
+
+/** Shared memory in a folder on a tmpfs, which one process of one user has to itself. */
+export class SharedFolder implements SharedMemory {
+  private readonly tables = new Map<string, MappedFile>();
+
+  private constructor(
+    readonly path: string,
+    private readonly lock: number,
+  ) {}
+
+  /** Makes the folder if it is missing; its parent must exist. Throws the cause if it will not do, with `EBUSY` if in use. */
+  static open(givenPath: string): SharedFolder {
+    const path = resolve(givenPath);
+    try {
+      if (!flock) throw new Error('it needs native calls, on 64-bit Linux');
+      checkParent(dirname(path));
+      if (!lstatSync(path, { throwIfNoEntry: false })) mkdirSync(path, { mode: 0o700 });
+      const stats = lstatSync(path);
+      if (!stats.isDirectory() || stats.uid !== process.geteuid?.() || (stats.mode & 0o077) !== 0) {
+        throw new Error('it is not a folder of this user that is closed to all others');
+      }
+      const lock = openSync(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW);
+      if (flock(lock, LOCK_EXCLUSIVE_NOW) === 0) return new SharedFolder(path, lock);
+      closeSync(lock);
+      throw Object.assign(new Error('it is in use by another daemon or cache'), { code: 'EBUSY' });
+    } catch (cause) {
+      const message = `Cannot use ${path} as shared memory: ${messageOf(cause)}`;
+      throw Object.assign(new Error(message, { cause }), { code: codeOf(cause) });
+    }
+  }
+
+  freeBytes(): number {
+    const { bavail, bsize, blocks } = statfsSync(this.path);
+    // A tmpfs without a size reports no blocks at all.
+    return blocks === 0 ? Infinity : bavail * bsize;
+  }
+
+  names(): string[] {
+    return readdirSync(this.path);
+  }
+
+  table(name: string): TableMemory {
+    const table = this.tables.get(name) ?? new MappedFile(this.openFile(name, O_RDWR));
+    this.tables.set(name, table);
+    return table;
+  }
+
+  read(name: string): Buffer | undefined {
+    const path = join(this.path, name);
+    return lstatSync(path, { throwIfNoEntry: false }) && readFileSync(path);
+  }
+
+  append(name: string, bytes: Uint8Array): void {
+    this.write(name, O_APPEND, bytes);
+  }
+
+  replace(name: string, bytes: Uint8Array): void {
+    try {
+      this.write(`${name}.draft`, O_TRUNC, bytes);
+      renameSync(join(this.path, `${name}.draft`), join(this.path, name));
+    } finally {
+      this.remove(`${name}.draft`);
+    }
+  }
+
+  remove(name: string): void {
+    rmSync(join(this.path, name), { force: true });
+    this.tables.get(name)?.close();
+    this.tables.delete(name);
+  }
+
+  close(): void {
+    for (const table of this.tables.values()) table.close();
+    this.tables.clear();
+    try {
+      rmdirSync(this.path);
+    } catch {
+      // It holds pages, or is a mount point, or somebody has deleted it.
+    }
+    closeSync(this.lock);
+  }
+
+  private openFile(name: string, flags: number): number {
+    try {
+      return openSync(join(this.path, name), flags | O_CREAT | O_NOFOLLOW, 0o600);
+    } catch (cause) {
+      throw new RangeError(`Cannot open shared memory: ${messageOf(cause)}`, { cause });
+    }
+  }
+
+  private write(name: string, flags: number, bytes: Uint8Array): void {
+    const descriptor = this.openFile(name, O_RDWR | flags);
+    try {
+      writeFileSync(descriptor, bytes);
+    } catch (cause) {
+      throw new RangeError(`Cannot write to shared memory in ${this.path}: ${messageOf(cause)}`, { cause });
+    } finally {
+      closeSync(descriptor);
+    }
+  }
+}
+
+/** Whoever may rename in the parent could put a folder of their own in the place of ours. */
+function checkParent(parent: string): void {
+  if (statfsSync(parent).type !== TMPFS_MAGIC) throw new Error(`${parent} is not on a tmpfs`);
+  const { uid, mode } = statSync(parent);
+  const isTrusted = (uid === 0 || uid === process.geteuid?.()) && ((mode & 0o022) === 0 || (mode & STICKY) !== 0);
+  if (!isTrusted) throw new Error(`other users could replace it, since they may change ${parent}`);
+}
