@@ -1,22 +1,24 @@
 import { PAGE_SIZE, type BrandedHandle, type MallocError, type PageAllocator } from '#zpool';
 import { sizeError } from './parts/guards.js';
 import { readOptions } from './parts/options.js';
-import { poolDriver, type DriverWith, type Pool } from './parts/pool-driver.js';
-import { assertReservable, cannotReserve, makeResident } from './parts/reserve.js';
+import { poolDriver, type DriverWith, type Pool, type Rebuilding } from './parts/pool-driver.js';
+import { cannotReserve, isReservable, makeResident } from './parts/reserve.js';
 import { Slabs } from './parts/slabs.js';
 
 export type FixedHandle = BrandedHandle<'fixed'>;
 
 class FixedPool implements Pool<FixedHandle> {
   private readonly slabs: Slabs;
+  private readonly reservedPages: number;
 
   constructor(
+    name: string,
     private readonly pages: PageAllocator,
     blockBytes: number,
     private readonly blockCount?: number,
   ) {
-    this.slabs = new Slabs(pages, blockBytes, blockCount !== undefined);
-    if (blockCount !== undefined) this.reserve(Math.ceil(blockCount / this.slabs.blocksPerPage));
+    this.slabs = new Slabs(name, pages, blockBytes, blockCount !== undefined);
+    this.reservedPages = Math.ceil((blockCount ?? 0) / this.slabs.blocksPerPage);
   }
 
   get totalPages(): number {
@@ -63,33 +65,53 @@ class FixedPool implements Pool<FixedHandle> {
     this.slabs.destroy();
   }
 
-  private makeRoom(): boolean {
-    if (this.blockCount !== undefined) return this.slabs.blocksUsed < this.blockCount;
-    if (!this.slabs.isFull) return true;
-    return this.totalPages + 1 <= this.pages.budgetPages && this.slabs.grow() !== undefined;
+  reserve(): void {
+    if (this.takeReservedPages()) return;
+    this.destroy();
+    throw cannotReserve('fixed', 'blockCount', this.reservedPages);
   }
 
-  private reserve(pageCount: number): void {
-    assertReservable('fixed', 'blockCount', pageCount);
-    while (this.totalPages < pageCount) {
+  rebuild(): Rebuilding {
+    const { slabs, blockCount = Infinity } = this;
+    const blockLimit = Math.ceil(blockCount / slabs.blocksPerPage) * slabs.blocksPerPage;
+    return {
+      adopt: (block, size) =>
+        !sizeError(size, slabs.blockBytes) && block < blockLimit && slabs.blocksUsed < blockCount && slabs.adopt(block),
+      finish: () => {
+        slabs.finishAdopting();
+        this.takeReservedPages();
+      },
+    };
+  }
+
+  private makeRoom(): boolean {
+    if (this.slabs.blocksUsed === this.blockCount) return false;
+    if (!this.slabs.isFull) return true;
+    // With a block count, pages are missing only if recovery could not have them all.
+    const mayGrow = this.blockCount !== undefined || this.totalPages + 1 <= this.pages.budgetPages;
+    return mayGrow && this.slabs.grow() !== undefined;
+  }
+
+  /** Returns whether all of them could be had. */
+  private takeReservedPages(): boolean {
+    if (this.reservedPages > 0 && !isReservable(this.reservedPages)) return false;
+    while (this.totalPages < this.reservedPages) {
       const page = this.slabs.grow();
-      if (page === undefined) {
-        this.destroy();
-        throw cannotReserve('fixed', 'blockCount', pageCount);
-      }
+      if (page === undefined) return false;
       makeResident(this.pages, page);
     }
+    return true;
   }
 }
 
 /** One block size and a bitmap: bounded time for every call and, given a block count, no memory taken after creation. */
 export const fixed: DriverWith<FixedPool, FixedHandle, 'sparePages'> = {
-  ...poolDriver<FixedPool, FixedHandle>('fixed', (pages, options) => {
+  ...poolDriver<FixedPool, FixedHandle>('fixed', (name, pages, options) => {
     const { blockSize, blockCount } = readOptions('fixed', options, {
       blockSize: { least: 16, most: PAGE_SIZE },
       blockCount: { least: 1, most: 2 ** 31 - 1 },
     });
-    return new FixedPool(pages, blockSize ?? PAGE_SIZE, blockCount);
+    return new FixedPool(name, pages, blockSize ?? PAGE_SIZE, blockCount);
   }),
   sparePages: (pool) => pool.sparePages,
 };

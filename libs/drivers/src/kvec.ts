@@ -1,7 +1,7 @@
 // handle   | block number | order - 6, in 6 bits |      an object takes 2 ** order bytes, from 64 to 4096
-import { PAGE_SIZE, type BrandedHandle } from '#zpool';
+import { PAGE_SIZE, type BrandedHandle, type PageAllocator } from '#zpool';
 import { notLive, sizeError } from './parts/guards.js';
-import { readOptions } from './parts/options.js';
+import { readOptions, type Options } from './parts/options.js';
 import type { DriverWith } from './parts/pool-driver.js';
 import { Slabs } from './parts/slabs.js';
 
@@ -18,6 +18,12 @@ const blockOf = (handle: KvecHandle): number => Math.floor(handle / ORDER_SPAN);
 const sum = (pool: KvecPool, figure: (slabs: Slabs) => number): number =>
   pool.reduce((total, slabs) => total + figure(slabs), 0);
 
+function openPool(name: string, pages: PageAllocator, options: Options): KvecPool {
+  readOptions('kvec', options, {});
+  const length = LARGEST_ORDER - SMALLEST_ORDER + 1;
+  return Array.from({ length }, (_, index) => new Slabs(name, pages, 2 ** (SMALLEST_ORDER + index)));
+}
+
 function slabsOf(pool: KvecPool, handle: KvecHandle): Slabs {
   const slabs = pool[handle % ORDER_SPAN] as Slabs | undefined;
   if (!slabs?.isLive(blockOf(handle))) throw notLive(handle);
@@ -28,10 +34,20 @@ function slabsOf(pool: KvecPool, handle: KvecHandle): Slabs {
 export const kvec: DriverWith<KvecPool, KvecHandle> = {
   type: 'kvec',
 
-  create(_name, pages, options) {
-    readOptions('kvec', options, {});
-    const length = LARGEST_ORDER - SMALLEST_ORDER + 1;
-    return Array.from({ length }, (_, index) => new Slabs(pages, 2 ** (SMALLEST_ORDER + index)));
+  create: openPool,
+
+  recover(name, pages, options) {
+    const pool = openPool(name, pages, options);
+    return {
+      adopt(handle, size) {
+        const index = orderOf(size) - SMALLEST_ORDER;
+        return !sizeError(size, PAGE_SIZE) && handle % ORDER_SPAN === index && pool[index].adopt(blockOf(handle));
+      },
+      finish() {
+        for (const slabs of pool) slabs.finishAdopting();
+        return pool;
+      },
+    };
   },
 
   malloc(pool, size) {

@@ -3,12 +3,14 @@
 // handle   page * 1024 + the header's position, in words
 //
 // No two free blocks are neighbours. A free block of under 32 bytes is on no list: it waits to be merged.
+// While an object lives, its header keeps its length and is not marked free. Recovery relies on nothing else.
 import { Bitmap } from '#system';
 import { PAGE_SIZE, type BrandedHandle, type MallocError, type PageAllocator } from '#zpool';
+import { Claims } from './parts/claims.js';
 import { FreeLists, PAGE_WORDS, WORD_BYTES, type WordMemory } from './parts/free-lists.js';
 import { assertFits, invariant, notLive, sizeError } from './parts/guards.js';
 import { readOptions } from './parts/options.js';
-import { poolDriver, type DriverWith, type Pool } from './parts/pool-driver.js';
+import { poolDriver, type DriverWith, type Pool, type Rebuilding } from './parts/pool-driver.js';
 
 export type XvmallocHandle = BrandedHandle<'xvmalloc'>;
 
@@ -132,6 +134,48 @@ class XvmallocPool implements Pool<XvmallocHandle> {
     this.pages.trim();
   }
 
+  rebuild(): Rebuilding {
+    const claims = new Claims();
+    return {
+      adopt: (handle, size) => this.adopt(handle, size, claims),
+      finish: () => this.forEachPage((page) => this.retile(page, claims)),
+    };
+  }
+
+  private adopt(block: number, size: number, claims: Claims): boolean {
+    const page = pageOf(block);
+    const words = wordsFor(size);
+    if (sizeError(size, LARGEST_WORDS * WORD_BYTES) || !Number.isInteger(block) || page >>> 0 !== page) return false;
+    if (positionOf(block) + words > LARGEST_WORDS) return false;
+    const isNewPage = !this.ownPages.has(page);
+    if (isNewPage && !this.pages.adopt(page)) return false;
+
+    const header = this.memory.get(block);
+    if (header & FREE || wordsIn(header) !== words || !claims.claim(block, block + 1 + words)) {
+      if (isNewPage) this.pages.disown(page);
+      return false;
+    }
+    if (isNewPage) this.own(page);
+    this.objectCount++;
+    this.usedWords += 1 + words;
+    return true;
+  }
+
+  /** Makes each gap between the page's adopted blocks a free block, and tells each block about the one before it. */
+  private retile(page: number, claims: Claims): void {
+    const start = page * PAGE_WORDS;
+    const end = start + PAGE_WORDS;
+    this.setHeader(start, wordsIn(this.memory.get(start)), 0, 0);
+    for (let block = start, previous = start; block < end;) {
+      const gapWords = claims.firstClaimed(block, end) - block;
+      const words = gapWords > 0 ? gapWords - 1 : wordsIn(this.memory.get(block));
+      if (gapWords > 0) this.markFree(block, words, positionOf(previous));
+      else this.tellNext(block, words, 0);
+      previous = block;
+      block += 1 + words;
+    }
+  }
+
   /** A payload can look like a header, so only the walk from the page's start proves that a block begins here. */
   private liveHeader(handle: number): number {
     const page = pageOf(handle);
@@ -175,10 +219,14 @@ class XvmallocPool implements Pool<XvmallocHandle> {
   private grow(): number {
     const page = this.pages.allocate();
     if (page === undefined) return 0;
-    this.ownPages.add(page);
-    this.totalPages++;
+    this.own(page);
     this.setHeader(page * PAGE_WORDS, LARGEST_WORDS, 0, FREE);
     return page * PAGE_WORDS;
+  }
+
+  private own(page: number): void {
+    this.ownPages.add(page);
+    this.totalPages++;
   }
 
   private release(page: number): void {
@@ -214,7 +262,7 @@ class XvmallocPool implements Pool<XvmallocHandle> {
 }
 
 /** Variable blocks within single pages, split on allocation and merged at once when freed. */
-export const xvmalloc: DriverWith<XvmallocPool, XvmallocHandle> = poolDriver('xvmalloc', (pages, options) => {
+export const xvmalloc: DriverWith<XvmallocPool, XvmallocHandle> = poolDriver('xvmalloc', (_name, pages, options) => {
   readOptions('xvmalloc', options, {});
   return new XvmallocPool(pages);
 });

@@ -90,6 +90,15 @@ export class RecordTable {
     return true;
   }
 
+  /** Undoes `adopt`. Unlike `free` it never gives the page back, so the record's true owner can still adopt it. */
+  disown(id: number): void {
+    if (!this.has(id)) throw new Error(`Record ${id} is not allocated`);
+    this.allocated.delete(id);
+    this.pageRecordCounts[id >>> this.pageShift]--;
+    this.arenaRecordCounts[id >>> this.arenaShift]--;
+    this.count--;
+  }
+
   /** Visits every record that can be read, in use or not. */
   forEachReadable(visit: (id: number) => void): void {
     for (let page = 0; page < this.pageRecordCounts.length; page++) {

@@ -14,6 +14,8 @@ export interface DriverTable {
   set(id: number, word: number, value: number): void;
   /** During recovery: allocates this very record, as the last process left it. False if there is none, or it is taken. */
   adopt(id: number): boolean;
+  /** Undoes `adopt`, leaving the record as it is. */
+  disown(id: number): void;
   /** Gives the memory of freed records back to the system now. */
   trim(): void;
 }
@@ -51,6 +53,11 @@ export class PageAllocator {
   /** During recovery: allocates this very page, as the last process left it. False if there is none, or it is taken. */
   adopt(page: number): boolean {
     return this.records.adopt(page);
+  }
+
+  /** Undoes `adopt`. Unlike `free` it leaves the page as it is, since it may turn out to be someone else's. */
+  disown(page: number): void {
+    this.records.disown(page);
   }
 
   /**

@@ -3,11 +3,9 @@ import { PAGE_SIZE, type PageAllocator } from '#zpool';
 
 const ZEROS = new Uint8Array(PAGE_SIZE);
 
-/** Throws if the machine could never hold the pages that `option` asks for in advance. Trying would get us killed. */
-export function assertReservable(type: string, option: string, pageCount: number): void {
-  if (pageCount * PAGE_SIZE > usableMemoryBytes()) {
-    throw cannotReserve(type, option, pageCount);
-  }
+/** Whether the machine could ever hold this many pages. Trying to take more would get us killed. */
+export function isReservable(pageCount: number): boolean {
+  return pageCount * PAGE_SIZE <= usableMemoryBytes();
 }
 
 export function cannotReserve(type: string, option: string, pageCount: number): Error {

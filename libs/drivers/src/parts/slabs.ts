@@ -3,10 +3,12 @@
 //
 // The bitmap marks the blocks that cannot be handed out: those in use, and all those of a slab that was given back.
 // So unless the slabs are full, its first gap is a free block in a page that the pool still holds.
-import { Bitmap, RecordTable } from '#system';
-import { PAGE_SIZE, type PageAllocator } from '#zpool';
+//
+// The records outlast the process. While a block is in use, its slab keeps its page and never counts zero blocks.
+import { Bitmap } from '#system';
+import { PAGE_SIZE, type DriverTable, type PageAllocator } from '#zpool';
 import { assertFits, invariant, notLive } from './guards.js';
-import { forEachRecord, tryAllocate } from './records.js';
+import { forEachRecord, openTable } from './records.js';
 
 const PAGE = 0;
 const USED = 1;
@@ -18,16 +20,18 @@ export class Slabs {
   blocksUsed = 0;
   emptyPages = 0;
 
-  private readonly slabs = new RecordTable(8);
+  private readonly slabs: DriverTable;
   private readonly taken = new Bitmap();
 
   /** @param keepsEmptyPages otherwise a page goes back with its last block */
   constructor(
+    poolName: string,
     private readonly pages: PageAllocator,
     readonly blockBytes: number,
     private readonly keepsEmptyPages = false,
   ) {
     this.blocksPerPage = Math.floor(PAGE_SIZE / blockBytes);
+    this.slabs = openTable(pages, poolName, `slabs${blockBytes}`, 8);
   }
 
   get pageCount(): number {
@@ -47,7 +51,7 @@ export class Slabs {
     if ((this.slabs.count + 1) * this.blocksPerPage > MAX_BLOCKS) return undefined;
     const page = this.pages.allocate();
     if (page === undefined) return undefined;
-    const slab = tryAllocate(this.slabs);
+    const slab = this.slabs.tryAllocate();
     if (slab === 0) {
       this.pages.free(page);
       return undefined;
@@ -97,6 +101,27 @@ export class Slabs {
     this.pages.write(this.slabs.get(this.liveSlabOf(block), PAGE), this.offsetOf(block), data);
   }
 
+  /** During recovery: keeps a block that an earlier process had in use. False if there cannot be one. */
+  adopt(block: number): boolean {
+    if (block >>> 0 !== block || this.taken.has(block)) return false;
+    const slab = this.slabOf(block);
+    if (this.slabs.has(slab)) this.slabs.set(slab, USED, this.slabs.get(slab, USED) + 1);
+    else if (this.adoptSlab(slab)) this.slabs.set(slab, USED, 1);
+    else return false;
+    this.taken.add(block);
+    this.blocksUsed++;
+    return true;
+  }
+
+  /** Ends recovery: the slabs between the adopted ones count as given back. */
+  finishAdopting(): void {
+    let missing = 1;
+    forEachRecord(this.slabs, (slab) => {
+      for (; missing < slab; missing++) this.barBlocks(missing);
+      missing++;
+    });
+  }
+
   check(): void {
     let blocksUsed = 0;
     let emptyPages = 0;
@@ -121,9 +146,21 @@ export class Slabs {
     this.pages.trim();
   }
 
+  private adoptSlab(slab: number): boolean {
+    if (slab * this.blocksPerPage > MAX_BLOCKS || !this.slabs.adopt(slab)) return false;
+    // A slab that was given back still names its page, which may be another's by now.
+    if (this.slabs.get(slab, USED) > 0 && this.pages.adopt(this.slabs.get(slab, PAGE))) return true;
+    this.slabs.disown(slab);
+    return false;
+  }
+
   private release(slab: number): void {
     this.pages.free(this.slabs.get(slab, PAGE));
     this.slabs.free(slab);
+    this.barBlocks(slab);
+  }
+
+  private barBlocks(slab: number): void {
     for (let block = this.firstBlock(slab); block < this.firstBlock(slab + 1); block++) this.taken.add(block);
   }
 

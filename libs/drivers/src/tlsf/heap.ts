@@ -6,7 +6,10 @@
 // A block's length counts its header. No two free blocks are neighbours. The last word of a free block lets the next
 // one find its start. The seal is a hash of the header's address: it tells a live header from bytes that a stale
 // handle happens to point at.
+//
+// While an object lives, its header keeps its seal and a length that fits the object. Recovery relies on nothing else.
 import { PAGE_SIZE } from '#zpool';
+import type { Claims } from '../parts/claims.js';
 import { FreeLists, LINK_WORDS, PAGE_WORDS, WORD_BYTES } from '../parts/free-lists.js';
 import { invariant, notLive } from '../parts/guards.js';
 import type { Regions } from './regions.js';
@@ -19,6 +22,8 @@ const SECOND_LEVEL_BITS = 5;
 
 const wordsIn = (header: number): number => (header & FREE ? header : header & ((1 << SEAL_SHIFT) - 1)) >>> 2;
 const sealOf = (block: number): number => (Math.imul(block, 0x9e3779b1) >>> SEAL_SHIFT) | 1;
+const isSealed = (block: number, header: number): boolean =>
+  !(header & FREE) && header >>> SEAL_SHIFT === sealOf(block);
 /** The width of the lists around `words`, as a power of two: each doubling of the size has 32 lists. */
 const stepShiftOf = (words: number): number => Math.max(31 - Math.clz32(words) - SECOND_LEVEL_BITS, 0);
 const listOf = (words: number): number => (stepShiftOf(words) << SECOND_LEVEL_BITS) + (words >>> stepShiftOf(words));
@@ -41,7 +46,7 @@ export class Heap {
   }
 
   /** Makes a new region one free block, and returns that. */
-  adopt(region: number): number {
+  format(region: number): number {
     const block = this.regions.startOf(region);
     const words = this.regions.pagesIn(region) * PAGE_WORDS - 1;
     this.regions.set(block + words, 0);
@@ -63,7 +68,7 @@ export class Heap {
       words = freeWords;
       this.regions.set(block + words, this.regions.get(block + words) & ~PREVIOUS_FREE);
     }
-    this.regions.set(block, (sealOf(block) << SEAL_SHIFT) | (words << 2));
+    this.markUsed(block, words, 0);
     this.usedWords += words;
     this.objectCount++;
   }
@@ -108,6 +113,47 @@ export class Heap {
     this.usedWords = this.objectCount = 0;
   }
 
+  /** During recovery: keeps a used block that needs `words`, in an adopted region. False if there cannot be one. */
+  adopt(block: number, words: number, claims: Claims): boolean {
+    const { regions } = this;
+    const region = regions.regionOf(block);
+    const position = block - regions.startOf(region);
+    if (!Number.isInteger(block) || (position > 0 && position < SMALLEST_WORDS)) return false;
+    // Another block or the end mark must follow.
+    if (regions.regionOf(block + words) !== region || !regions.contains(block + words)) return false;
+
+    const header = regions.get(block);
+    const slackWords = wordsIn(header) - words;
+    if (!isSealed(block, header) || slackWords < 0 || slackWords >= SMALLEST_WORDS) return false;
+    if (!claims.claim(block, block + words)) return false;
+    // `retile` steps from block to block by their headers, which must therefore agree with the claims.
+    if (slackWords > 0) this.markUsed(block, words, 0);
+    return true;
+  }
+
+  /** Makes each gap between the region's adopted blocks a free block or, if it is too short, part of the one before. */
+  retile(region: number, claims: Claims): void {
+    let block = this.regions.startOf(region);
+    const end = block + this.regions.pagesIn(region) * PAGE_WORDS - 1;
+    this.regions.set(end, 0);
+    for (let previousFlag = 0; block < end;) {
+      let next = claims.firstClaimed(block, end);
+      if (next > block) {
+        this.markFree(block, next - block);
+        previousFlag = PREVIOUS_FREE;
+      } else {
+        next += wordsIn(this.regions.get(block));
+        const gapWords = claims.firstClaimed(next, Math.min(next + SMALLEST_WORDS, end)) - next;
+        if (gapWords < SMALLEST_WORDS) next += gapWords;
+        this.markUsed(block, next - block, previousFlag);
+        this.usedWords += next - block;
+        this.objectCount++;
+        previousFlag = 0;
+      }
+      block = next;
+    }
+  }
+
   /** Visits every block in address order, and throws at the first one that is damaged. */
   walk(visit: (block: number, words: number, isFree: boolean) => void): void {
     this.regions.forEach((region) => {
@@ -146,8 +192,12 @@ export class Heap {
 
   private liveHeader(block: number): number {
     const header = this.regions.contains(block) ? this.regions.get(block) | 0 : FREE;
-    if (header & FREE || header >>> SEAL_SHIFT !== sealOf(block)) throw notLive(block);
+    if (!isSealed(block, header)) throw notLive(block);
     return header;
+  }
+
+  private markUsed(block: number, words: number, flags: number): void {
+    this.regions.set(block, (sealOf(block) << SEAL_SHIFT) | (words << 2) | flags);
   }
 
   private markFree(block: number, words: number): void {

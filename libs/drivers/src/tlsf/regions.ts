@@ -1,11 +1,11 @@
 // region record   | page | page | ... | 0 |       a short region's record ends in zeros
 // address         region * span + position, in words; the span is a power of two that holds the longest region
 //
-// To its user a region is one run of addresses; its pages may lie anywhere.
-import { RecordTable } from '#system';
-import { PAGE_SIZE, type PageAllocator } from '#zpool';
+// To its user a region is one run of addresses; its pages may lie anywhere. The records outlast the process, and one
+// does not change while its region holds an object.
+import { PAGE_SIZE, type DriverTable, type PageAllocator } from '#zpool';
 import { PAGE_WORDS, WORD_BYTES, type WordMemory } from '../parts/free-lists.js';
-import { forEachRecord, tryAllocate } from '../parts/records.js';
+import { adoptPages, disownPages, forEachRecord, openTable } from '../parts/records.js';
 import { makeResident } from '../parts/reserve.js';
 import { StraddlingObjects } from '../parts/straddling.js';
 
@@ -18,18 +18,19 @@ const offsetOf = (address: number): number => (address & (PAGE_WORDS - 1)) * WOR
 export class Regions implements WordMemory {
   pageCount = 0;
 
-  private readonly records: RecordTable;
+  private readonly records: DriverTable;
   private readonly straddling: StraddlingObjects;
   private readonly spanPages: number;
   private readonly spanWords: number;
 
   constructor(
+    poolName: string,
     private readonly pages: PageAllocator,
     longestPages: number,
   ) {
     this.spanPages = 2 ** Math.ceil(Math.log2(longestPages));
     this.spanWords = this.spanPages * PAGE_WORDS;
-    this.records = new RecordTable(this.spanPages * WORD_BYTES);
+    this.records = openTable(pages, poolName, 'regions', this.spanPages * WORD_BYTES);
     this.straddling = new StraddlingObjects(pages);
   }
 
@@ -43,7 +44,7 @@ export class Regions implements WordMemory {
 
   /** Returns a region of `mostPages`, or fewer if pages run out. With fewer than `leastPages` to be had, returns 0. */
   add(leastPages: number, mostPages: number): number {
-    const region = tryAllocate(this.records);
+    const region = this.records.tryAllocate();
     if (region === 0) return 0;
     let taken = 0;
     for (let index = 0; index < this.spanPages; index++) {
@@ -63,6 +64,30 @@ export class Regions implements WordMemory {
       this.pageCount--;
     });
     this.records.free(region);
+  }
+
+  /** During recovery: takes a region as an earlier process left it, with all its pages or not at all. */
+  adopt(region: number): boolean {
+    if (!this.records.adopt(region)) return false;
+    const pageCount = this.pagesIn(region);
+    if (!adoptPages(this.pages, this.records, region, pageCount)) {
+      this.records.disown(region);
+      return false;
+    }
+    this.pageCount += pageCount;
+    return true;
+  }
+
+  /** Undoes `adopt`. */
+  disown(region: number): void {
+    const pageCount = this.pagesIn(region);
+    disownPages(this.pages, this.records, region, pageCount);
+    this.pageCount -= pageCount;
+    this.records.disown(region);
+  }
+
+  has(region: number): boolean {
+    return this.records.has(region);
   }
 
   makeResident(region: number): void {

@@ -1,9 +1,10 @@
 import { PAGE_SIZE, type BrandedHandle, type MallocError, type PageAllocator } from '#zpool';
+import { Claims } from '../parts/claims.js';
 import { PAGE_WORDS, WORD_BYTES } from '../parts/free-lists.js';
 import { assertFits, invariant, sizeError } from '../parts/guards.js';
 import { readOptions, type Options } from '../parts/options.js';
-import { poolDriver, type DriverWith, type Pool } from '../parts/pool-driver.js';
-import { assertReservable, cannotReserve } from '../parts/reserve.js';
+import { poolDriver, type DriverWith, type Pool, type Rebuilding } from '../parts/pool-driver.js';
+import { cannotReserve, isReservable } from '../parts/reserve.js';
 import { blockWordsFor, Heap } from './heap.js';
 import { MAX_REGION_PAGES, Regions } from './regions.js';
 
@@ -57,13 +58,13 @@ class TlsfPool implements Pool<TlsfHandle> {
   private peakPages = 0;
 
   constructor(
+    name: string,
     pages: PageAllocator,
     private readonly sizes: Sizes,
   ) {
-    this.regions = new Regions(pages, sizes.growPages);
+    this.regions = new Regions(name, pages, sizes.growPages);
     this.heap = new Heap(this.regions);
-    this.reserve(sizes.initialPages);
-    this.lastInitialRegion = this.regions.count;
+    this.lastInitialRegion = Math.ceil(sizes.initialPages / sizes.growPages);
   }
 
   get totalPages(): number {
@@ -145,6 +146,27 @@ class TlsfPool implements Pool<TlsfHandle> {
     this.sparePages = 0;
   }
 
+  reserve(): void {
+    if (!this.takeInitialRegions()) {
+      this.destroy();
+      throw cannotReserve('tlsf', 'initialPages', this.sizes.initialPages);
+    }
+    this.peakPages = this.totalPages;
+  }
+
+  rebuild(): Rebuilding {
+    const claims = new Claims();
+    return {
+      adopt: (handle, size) => this.adopt(handle, size, claims),
+      finish: () => {
+        this.regions.forEach((region) => this.heap.retile(region, claims));
+        this.takeInitialRegions();
+        this.peakUsedWords = this.heap.usedWords;
+        this.peakPages = this.totalPages;
+      },
+    };
+  }
+
   private sparePagesIn(freeBlock: number): number {
     const region = this.regions.regionOf(freeBlock);
     return region <= this.lastInitialRegion && this.heap.fillsRegion(freeBlock) ? this.regions.pagesIn(region) : 0;
@@ -156,22 +178,35 @@ class TlsfPool implements Pool<TlsfHandle> {
     const region = this.regions.add(Math.ceil((words + 1) / PAGE_WORDS), mostPages);
     if (region === 0) return 0;
     this.peakPages = Math.max(this.peakPages, this.totalPages);
-    return this.heap.adopt(region);
+    const block = this.heap.format(region);
+    // It is an initial region if recovery could not have them all.
+    this.sparePages += this.sparePagesIn(block);
+    return block;
   }
 
-  private reserve(pageCount: number): void {
-    assertReservable('tlsf', 'initialPages', pageCount);
-    while (this.totalPages < pageCount) {
-      const regionPages = Math.min(this.sizes.growPages, pageCount - this.totalPages);
-      const region = this.regions.add(regionPages, regionPages);
-      if (region === 0) {
-        this.destroy();
-        throw cannotReserve('tlsf', 'initialPages', pageCount);
-      }
+  /** Adds those that are missing, and returns whether all of them could be had. */
+  private takeInitialRegions(): boolean {
+    const { initialPages, growPages, maxPages } = this.sizes;
+    if (!isReservable(initialPages)) return false;
+    for (let region = 1; region <= this.lastInitialRegion; region++) {
+      if (this.regions.has(region)) continue;
+      const pageCount = Math.min(growPages, initialPages - (region - 1) * growPages);
+      if (this.totalPages + pageCount > maxPages || this.regions.add(pageCount, pageCount) === 0) return false;
       this.regions.makeResident(region);
-      this.heap.adopt(region);
+      this.heap.format(region);
+      this.sparePages += pageCount;
     }
-    this.sparePages = this.peakPages = pageCount;
+    return true;
+  }
+
+  private adopt(block: number, size: number, claims: Claims): boolean {
+    if (sizeError(size, PAGE_SIZE)) return false;
+    const region = this.regions.regionOf(block);
+    const isNewRegion = !this.regions.has(region);
+    if (isNewRegion && !this.regions.adopt(region)) return false;
+    if (this.heap.adopt(block, blockWordsFor(size), claims)) return true;
+    if (isNewRegion) this.regions.disown(region);
+    return false;
   }
 }
 
@@ -180,7 +215,7 @@ export const tlsf: DriverWith<TlsfPool, TlsfHandle, 'sparePages'> & {
   /** Visits every block, used or free, in address order. */
   walk(pool: TlsfPool, visit: (block: TlsfBlock) => void): void;
 } = {
-  ...poolDriver<TlsfPool, TlsfHandle>('tlsf', (pages, options) => new TlsfPool(pages, readSizes(options))),
+  ...poolDriver<TlsfPool, TlsfHandle>('tlsf', (name, pages, options) => new TlsfPool(name, pages, readSizes(options))),
   sparePages: (pool) => pool.sparePages,
   walk: (pool, visit) => pool.walk(visit),
 };

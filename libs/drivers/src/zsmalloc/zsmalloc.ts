@@ -3,12 +3,14 @@
 //
 // Six bits for the slot leave enough for 256 GiB in a 32-bit location. Only zspages of small objects have more than 63
 // slots; there the tags of up to five candidates tell which one is meant.
-import { Bitmap, RecordTable } from '#system';
-import { PAGE_SIZE, type BrandedHandle, type MallocError, type PageAllocator } from '#zpool';
+//
+// The locations outlast the process. An object moves by one write to its location, once its new slot has tag and payload.
+import { Bitmap } from '#system';
+import { PAGE_SIZE, type BrandedHandle, type DriverTable, type MallocError, type PageAllocator } from '#zpool';
 import { assertFits, invariant, notLive, sizeError } from '../parts/guards.js';
 import { readOptions } from '../parts/options.js';
-import { poolDriver, type DriverWith, type Pool } from '../parts/pool-driver.js';
-import { forEachRecord, tryAllocate } from '../parts/records.js';
+import { poolDriver, type DriverWith, type Pool, type Rebuilding } from '../parts/pool-driver.js';
+import { forEachRecord, openTable } from '../parts/records.js';
 import { classIndexOf, createSizeClasses, type SizeClass } from './size-classes.js';
 import { Zspages } from './zspages.js';
 
@@ -22,10 +24,12 @@ const HUGE = 63;
 /** A zspage has at least one page, and zspages are numbered without gaps, so this bounds their numbers too. */
 const MAX_PAGES = 2 ** (32 - SLOT_BITS) - 1;
 
+const locationOf = (zspage: number, slot: number): number => (zspage << SLOT_BITS) | (slot % SLOT_MODULUS);
+
 class ZsmallocPool implements Pool<ZsmallocHandle> {
   totalPages = 0;
 
-  private readonly locations = new RecordTable(4);
+  private readonly locations: DriverTable;
   private readonly classes: readonly SizeClass[];
   /** Largest first, without aliases. */
   private readonly distinctClasses: readonly SizeClass[];
@@ -33,13 +37,15 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
   private readonly zspages: Zspages;
 
   constructor(
+    name: string,
     private readonly pages: PageAllocator,
     chainLength: number,
   ) {
+    this.locations = openTable(pages, name, 'locations', 4);
     this.classes = createSizeClasses(chainLength);
     this.distinctClasses = [...new Set(this.classes)].reverse();
     this.hugeClass = this.distinctClasses[0];
-    this.zspages = new Zspages(pages, this.classes);
+    this.zspages = new Zspages(name, pages, this.classes);
   }
 
   get metadataBytes(): number {
@@ -53,7 +59,7 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
   malloc(size: number): ZsmallocHandle | MallocError {
     const error = sizeError(size, PAGE_SIZE);
     if (error) return error;
-    const handle = tryAllocate(this.locations);
+    const handle = this.locations.tryAllocate();
     if (handle === 0) return 'ENOMEM';
 
     const sizeClass = this.classes[classIndexOf(size)];
@@ -63,7 +69,7 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
       return 'ENOMEM';
     }
     if (sizeClass.isHuge) this.locations.set(handle, 0, (home << SLOT_BITS) | HUGE);
-    else this.place(handle, home, sizeClass);
+    else this.locations.set(handle, 0, locationOf(home, this.zspages.takeSlot(home, sizeClass, handle)));
     sizeClass.objectsUsed++;
     return handle as ZsmallocHandle;
   }
@@ -72,6 +78,8 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
     const location = this.locate(handle);
     const home = location >>> SLOT_BITS;
     const sizeClass = this.classAt(location);
+    // A huge object has no tag. With its location left, a damaged handle could be recovered with another's page.
+    if (sizeClass.isHuge) this.locations.set(handle, 0, 0);
     if (sizeClass.isHuge || this.zspages.freeSlot(home, sizeClass, this.slotOf(handle, location, sizeClass)) === 0) {
       this.shrink(home, sizeClass);
     }
@@ -144,6 +152,13 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
     this.trim();
   }
 
+  rebuild(): Rebuilding {
+    return {
+      adopt: (handle, size) => this.adopt(handle, size),
+      finish: () => this.zspages.relist((zspage, sizeClass, slot) => this.holdsObject(zspage, sizeClass, slot)),
+    };
+  }
+
   private locate(handle: number): number {
     if (!this.locations.has(handle)) throw notLive(handle);
     // As a signed number it is never boxed on the heap.
@@ -165,20 +180,58 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
     return slot;
   }
 
-  private place(handle: number, zspage: number, sizeClass: SizeClass): number {
-    const slot = this.zspages.takeSlot(zspage, sizeClass, handle);
-    this.locations.set(handle, 0, (zspage << SLOT_BITS) | (slot % SLOT_MODULUS));
-    return slot;
+  private adopt(handle: number, size: number): boolean {
+    if (sizeError(size, PAGE_SIZE) || !this.locations.adopt(handle)) return false;
+    const sizeClass = this.classes[classIndexOf(size)];
+    const location = this.locate(handle);
+    const isAdopted = sizeClass.isHuge ? this.adoptHuge(location) : this.adoptSlot(handle, location, sizeClass);
+    if (isAdopted) sizeClass.objectsUsed++;
+    else this.locations.disown(handle);
+    return isAdopted;
+  }
+
+  private adoptHuge(location: number): boolean {
+    if ((location & SLOT_MASK) !== HUGE || !this.pages.adopt(location >>> SLOT_BITS)) return false;
+    this.countZspage(this.hugeClass);
+    return true;
+  }
+
+  private adoptSlot(handle: number, location: number, sizeClass: SizeClass): boolean {
+    if ((location & SLOT_MASK) >= Math.min(sizeClass.objectsPerZspage, SLOT_MODULUS)) return false;
+    const zspage = location >>> SLOT_BITS;
+    const isNew = !this.zspages.has(zspage);
+    if (isNew ? !this.zspages.adopt(zspage, sizeClass) : this.zspages.classOf(zspage) !== sizeClass) return false;
+    if (this.zspages.tag(zspage, sizeClass, this.slotOf(handle, location, sizeClass)) !== handle) {
+      if (isNew) this.zspages.disown(zspage, sizeClass);
+      return false;
+    }
+    if (isNew) this.countZspage(sizeClass);
+    this.zspages.countAdopted(zspage, sizeClass, isNew ? 1 : this.zspages.usedSlots(zspage) + 1);
+    return true;
+  }
+
+  /** A tag is not enough: a kill in the middle of a move leaves the same one in two slots. */
+  private holdsObject(zspage: number, sizeClass: SizeClass, slot: number): boolean {
+    const handle = this.zspages.tag(zspage, sizeClass, slot);
+    const location = locationOf(zspage, slot);
+    return (
+      this.locations.has(handle) &&
+      this.locate(handle) === location &&
+      this.slotOf(handle, location, sizeClass) === slot
+    );
   }
 
   /** Returns a new zspage, or the page for a huge object, or 0. */
   private grow(sizeClass: SizeClass): number {
     if (this.totalPages + sizeClass.pagesPerZspage > MAX_PAGES) return 0;
     const home = sizeClass.isHuge ? this.allocateHugePage() : this.zspages.create(sizeClass);
-    if (home === 0) return 0;
+    if (home !== 0) this.countZspage(sizeClass);
+    return home;
+  }
+
+  private countZspage(sizeClass: SizeClass): void {
     sizeClass.zspageCount++;
     this.totalPages += sizeClass.pagesPerZspage;
-    return home;
   }
 
   private allocateHugePage(): number {
@@ -203,7 +256,9 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
       if (handle < 0) continue;
       const payload = this.zspages.read(source, sizeClass, slot);
       const target = sizeClass.fullestZspage();
-      this.zspages.write(target, sizeClass, this.place(handle, target, sizeClass), payload);
+      const targetSlot = this.zspages.takeSlot(target, sizeClass, handle);
+      this.zspages.write(target, sizeClass, targetSlot, payload);
+      this.locations.set(handle, 0, locationOf(target, targetSlot));
     }
     this.shrink(source, sizeClass);
   }
@@ -217,9 +272,9 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
 
 /** Size classes over chains of pages, with objects across page edges and compaction behind stable handles. */
 export const zsmalloc: DriverWith<ZsmallocPool, ZsmallocHandle, 'compact' | 'freeablePages'> = {
-  ...poolDriver<ZsmallocPool, ZsmallocHandle>('zsmalloc', (pages, options) => {
+  ...poolDriver<ZsmallocPool, ZsmallocHandle>('zsmalloc', (name, pages, options) => {
     const { chainLength } = readOptions('zsmalloc', options, { chainLength: { least: 4, most: 16 } });
-    return new ZsmallocPool(pages, chainLength ?? DEFAULT_CHAIN_LENGTH);
+    return new ZsmallocPool(name, pages, chainLength ?? DEFAULT_CHAIN_LENGTH);
   }),
   freeablePages: (pool) => pool.freeablePages,
   compact: (pool, maxPages) => pool.compact(maxPages),

@@ -7,10 +7,11 @@
 // A tag is the handle of the slot's object, or FREE plus the next free slot. The link words of slots 0 and 1 name the
 // zspage's neighbours in its fullness group, which halves the record; both always lie in the first page. Slots are
 // multiples of 16 bytes, so no header crosses a page edge.
-import { RecordTable } from '#system';
-import { PAGE_SIZE, type PageAllocator } from '#zpool';
+//
+// The records outlast the process. While an object lies in a slot, the class, the chain and that tag do not change.
+import { PAGE_SIZE, type DriverTable, type PageAllocator } from '#zpool';
 import { assertFits, invariant } from '../parts/guards.js';
-import { forEachRecord, tryAllocate } from '../parts/records.js';
+import { adoptPages, disownPages, forEachRecord, openTable } from '../parts/records.js';
 import { StraddlingObjects } from '../parts/straddling.js';
 import { FULL, HEADER_BYTES, type SizeClass } from './size-classes.js';
 
@@ -23,16 +24,23 @@ const FREE = 1 << 31;
 const PREVIOUS = 0;
 const NEXT = 1;
 
+const chainOrderOf = (sizeClass: SizeClass): number => 32 - Math.clz32(sizeClass.pagesPerZspage - 1);
+
 /** The zspages of a pool, named by numbers from 1 up: chains of pages cut into equal slots, grouped by fullness. */
 export class Zspages {
-  private readonly records = new RecordTable(8);
-  private readonly chainTables = [4, 8, 16, 32, 64].map((recordBytes) => new RecordTable(recordBytes));
+  private readonly records: DriverTable;
+  private readonly chainTables: readonly DriverTable[];
   private readonly straddling: StraddlingObjects;
 
   constructor(
+    poolName: string,
     private readonly pages: PageAllocator,
     private readonly classes: readonly SizeClass[],
   ) {
+    this.records = openTable(pages, poolName, 'zspages', 8);
+    this.chainTables = Array.from({ length: Math.max(...classes.map(chainOrderOf)) + 1 }, (_, order) =>
+      openTable(pages, poolName, `chains${2 ** order}`, 4 * 2 ** order),
+    );
     this.straddling = new StraddlingObjects(pages);
   }
 
@@ -42,7 +50,7 @@ export class Zspages {
 
   /** Returns an empty zspage, or 0, with nothing taken, when memory runs out. */
   create(sizeClass: SizeClass): number {
-    const zspage = tryAllocate(this.records);
+    const zspage = this.records.tryAllocate();
     if (zspage === 0) return 0;
     const chain = this.allocateChain(sizeClass);
     if (chain === 0) {
@@ -60,6 +68,48 @@ export class Zspages {
   release(zspage: number, sizeClass: SizeClass): void {
     this.freeChain(sizeClass, this.records.get(zspage, CHAIN), sizeClass.pagesPerZspage);
     this.records.free(zspage);
+  }
+
+  /** During recovery: takes a zspage of this class, with all its pages or not at all. It is on no list yet. */
+  adopt(zspage: number, sizeClass: SizeClass): boolean {
+    if (!this.records.adopt(zspage)) return false;
+    if (this.classOf(zspage) === sizeClass && this.adoptChain(sizeClass, this.records.get(zspage, CHAIN))) return true;
+    this.records.disown(zspage);
+    return false;
+  }
+
+  /** Undoes `adopt`. */
+  disown(zspage: number, sizeClass: SizeClass): void {
+    const chain = this.records.get(zspage, CHAIN);
+    disownPages(this.pages, this.chainsOf(sizeClass), chain, sizeClass.pagesPerZspage);
+    this.chainsOf(sizeClass).disown(chain);
+    this.records.disown(zspage);
+  }
+
+  /** During recovery: sets how many of the zspage's slots have been adopted. */
+  countAdopted(zspage: number, sizeClass: SizeClass, used: number): void {
+    this.setState(zspage, sizeClass, used, sizeClass.objectsPerZspage);
+  }
+
+  /** Ends recovery: lists the free slots of every zspage, and puts it in its fullness group. */
+  relist(isUsed: (zspage: number, sizeClass: SizeClass, slot: number) => boolean): void {
+    forEachRecord(this.records, (zspage) => {
+      const sizeClass = this.classOf(zspage);
+      const used = this.usedSlots(zspage);
+      let firstFree = sizeClass.objectsPerZspage;
+      for (let slot = firstFree - 1, free = firstFree - used; free > 0; slot--) {
+        if (isUsed(zspage, sizeClass, slot)) continue;
+        this.setTag(zspage, sizeClass, slot, FREE | firstFree);
+        firstFree = slot;
+        free--;
+      }
+      this.setState(zspage, sizeClass, used, firstFree);
+      this.regroup(zspage, sizeClass, 0, sizeClass.groupOf(used));
+    });
+  }
+
+  has(zspage: number): boolean {
+    return this.records.has(zspage);
   }
 
   classOf(zspage: number): SizeClass {
@@ -213,13 +263,13 @@ export class Zspages {
     return this.chainsOf(sizeClass).get(this.records.get(zspage, CHAIN), position >>> 12);
   }
 
-  private chainsOf(sizeClass: SizeClass): RecordTable {
-    return this.chainTables[32 - Math.clz32(sizeClass.pagesPerZspage - 1)];
+  private chainsOf(sizeClass: SizeClass): DriverTable {
+    return this.chainTables[chainOrderOf(sizeClass)];
   }
 
   private allocateChain(sizeClass: SizeClass): number {
     const chains = this.chainsOf(sizeClass);
-    const chain = tryAllocate(chains);
+    const chain = chains.tryAllocate();
     for (let index = 0; chain !== 0 && index < sizeClass.pagesPerZspage; index++) {
       const page = this.pages.allocate();
       if (page === undefined) {
@@ -229,6 +279,14 @@ export class Zspages {
       chains.set(chain, index, page);
     }
     return chain;
+  }
+
+  private adoptChain(sizeClass: SizeClass, chain: number): boolean {
+    const chains = this.chainsOf(sizeClass);
+    if (!chains.adopt(chain)) return false;
+    if (adoptPages(this.pages, chains, chain, sizeClass.pagesPerZspage)) return true;
+    chains.disown(chain);
+    return false;
   }
 
   private freeChain(sizeClass: SizeClass, chain: number, pageCount: number): void {
