@@ -2,6 +2,7 @@ import type { BackingMemento, BackingRecord, InPlaceStore, Placement } from '#ba
 import { PAGE_SIZE } from '#system';
 import { Medium } from './medium.js';
 import { ZERO_PAGE } from './palette.js';
+import type { World } from './world.js';
 
 const SECTOR_BYTES = 512;
 
@@ -17,7 +18,7 @@ export class ImageMedium extends Medium implements InPlaceStore {
   hasChecksum: (slot: number) => boolean = () => false;
 
   private readonly unsynced = new Map<number, Uint8Array>();
-  private readonly changing = new Set<number>();
+  private readonly changing = new Map<number, Uint8Array>();
   private readonly inDoubt = new Set<number>();
   private lossCount = 0;
 
@@ -104,6 +105,10 @@ export class ImageMedium extends Medium implements InPlaceStore {
     return {};
   }
 
+  describe(): BackingMemento {
+    return {};
+  }
+
   async close(): Promise<void> {
     this.world.check(this.changing.size === 0 || this.lateCount > 0, 'The image was closed during a write');
     this.isOpen = false;
@@ -120,6 +125,14 @@ export class ImageMedium extends Medium implements InPlaceStore {
     this.unsynced.clear();
   }
 
+  /** What a kill would leave now: the system keeps what is not synced, and the changes under way are torn. */
+  copyTo(world: World): ImageMedium {
+    const copy = new ImageMedium(world);
+    for (const [slot, page] of [...this.disk, ...this.unsynced]) copy.disk.set(slot, page);
+    for (const [slot, page] of this.changing) copy.disk.set(slot, copy.torn(this.pageAt(slot), page));
+    return copy;
+  }
+
   /** What a failed sync does. The store starts some by itself, and then nobody is told. */
   loseUnsynced(isBeyondHelp: (slot: number) => boolean): void {
     this.lossCount++;
@@ -132,9 +145,9 @@ export class ImageMedium extends Medium implements InPlaceStore {
 
   private async change(call: string, records: readonly BackingRecord[]): Promise<void> {
     const { world, lossCount } = this;
-    for (const { slot } of records) {
+    for (const { slot, data } of records) {
       world.check(!this.changing.has(slot), () => `Two changes of slot ${slot} overlap`);
-      this.changing.add(slot);
+      this.changing.set(slot, data);
     }
     const isFailing = await this.fails(call);
     const isFull = call === 'write' && world.strikes('full', 'fault: store is full');

@@ -1,5 +1,6 @@
 import type { BackingMemento, BackingRecord, BackingStore, Placement, PlacementIndex } from '#backing';
 import { Medium } from './medium.js';
+import type { World } from './world.js';
 
 /** A store like the swap file. It reuses a freed place at once, moves records, and checks how it is used. */
 export class PackedMedium extends Medium implements BackingStore {
@@ -76,10 +77,21 @@ export class PackedMedium extends Medium implements BackingStore {
     return { generation: this.generation };
   }
 
+  describe(): BackingMemento {
+    return { generation: this.generation };
+  }
+
   async close({ discard }: { discard: boolean }): Promise<void> {
     this.isOpen = false;
     await this.world.delay();
     if (discard) this.records.clear();
+  }
+
+  /** What a kill would leave now. */
+  copyTo(world: World): PackedMedium {
+    const { generation, nextLocation } = this;
+    const records = new Map([...(this.old ?? []), ...this.records]);
+    return Object.assign(new PackedMedium(world), { records, generation, nextLocation });
   }
 
   /** Moves one record, as a cleaner would. */

@@ -8,3 +8,6 @@ export function messageOf(error: unknown): string {
 export function codeOf(error: unknown): string | undefined {
   return (error as NodeJS.ErrnoException | undefined)?.code;
 }
+
+/** Shared memory has no room. It is a `RangeError`, as is the runtime's own way to say that memory is out. */
+export class NoMemoryError extends RangeError {}

@@ -1,5 +1,6 @@
+export { bootId } from './boot-id.js';
 export { Bitmap } from './bitmap.js';
-export { codeOf, messageOf } from './errors.js';
+export { codeOf, messageOf, NoMemoryError } from './errors.js';
 export { lockByName, lockFile } from './file-lock.js';
 export { removeDraft, replaceFile, syncFolder, systemFiles, type Files, type OpenFile } from './files.js';
 export { listenOn, type SocketAddress } from './listen.js';

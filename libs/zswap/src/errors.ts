@@ -1,3 +1,5 @@
+import { NoMemoryError } from '#system';
+
 /** Why a call failed. These names are stable: the REST API reports them too. */
 export type ErrorReason =
   | 'invalid_argument'
@@ -16,7 +18,8 @@ export type ErrorReason =
   | 'backing_full'
   | 'backing_failed'
   | 'bad_state_file'
-  | 'save_failed';
+  | 'save_failed'
+  | 'left_in_memory';
 
 /** Bad input, or an I/O failure. */
 export class ZswapError extends Error {
@@ -31,11 +34,12 @@ export class ZswapError extends Error {
   }
 }
 
-/** For work that can be left undone. Gives `undefined` on a damaged page or a failing driver; both are logged already. */
+/** For work that can be left undone. Gives `undefined` if memory is out, or on a fault that is logged already. */
 export function unlessFaulty<T>(attempt: () => T): T | undefined {
   try {
     return attempt();
   } catch (error) {
+    if (error instanceof NoMemoryError) return undefined;
     if (error instanceof ZswapError && ['corrupt_page', 'driver_failed'].includes(error.reason)) return undefined;
     throw error;
   }

@@ -11,4 +11,4 @@ export type { RecompressOptions } from './policy/recompressor.js';
 export type { RecompressionResult } from './policy/regrouper.js';
 export type { Refusal, RefusalReason } from './refusal.js';
 export type { CgroupInfo, PoolInfo, Stats } from './api/stats.js';
-export { Zswap, type CgroupSettings, type ZswapOptions } from './api/zswap.js';
+export { Zswap, type CgroupSettings, type SharedMemoryInfo, type ZswapOptions } from './api/zswap.js';

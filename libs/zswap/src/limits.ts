@@ -18,6 +18,9 @@ export const LIMITS = {
   waitingBytes: 512 * 2 ** 20,
 } as const;
 
+/** By how much a limit may be overshot. */
+export const FOLIO_BYTES = LIMITS.folioPages * PAGE_SIZE;
+
 /**
  * Zeroing part of a page and recompression go on when RAM is full, until a limit is overshot by this much. That leaves
  * room for their last step within the one folio that a limit may be overshot by.

@@ -1,3 +1,4 @@
+import { NoMemoryError } from '#system';
 import { isBackingFailure } from './errors.js';
 
 export const REFUSAL_REASONS = [
@@ -24,8 +25,9 @@ export interface Refusal {
 /** `undefined` means stored. */
 export type StoreResult = Refusal | undefined;
 
-/** The refusal that a backing store's failure stands for. Any other error is thrown again. */
+/** The refusal that a backing store's failure, or a lack of memory, stands for. Any other error is thrown again. */
 export function refusalOf(error: unknown): Refusal {
+  if (error instanceof NoMemoryError) return { reason: 'alloc_fail', message: error.message };
   if (!isBackingFailure(error)) throw error;
   return { reason: error.reason, message: error.message };
 }

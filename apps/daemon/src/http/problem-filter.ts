@@ -25,6 +25,7 @@ const STATUS_OF: Record<ErrorReason, number> = {
   backlog: 503,
   closed: 503,
   unavailable: 503,
+  left_in_memory: 500,
   backing_full: 507,
 };
 

@@ -137,6 +137,10 @@ export class ImageStore implements InPlaceStore {
   }
 
   sealAtOnce(): BackingMemento {
+    return this.describe();
+  }
+
+  describe(): BackingMemento {
     return { type: this.type };
   }
 

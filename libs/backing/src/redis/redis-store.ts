@@ -21,6 +21,8 @@ const DEFAULT_NAMESPACE = 'zswapd';
 const DEFAULT_TIMEOUT_MS = 10_000;
 /** Starting, stopping and deleting go on without the servers, so they wait no longer than this. */
 const BRIEF_TIMEOUT_MS = 2000;
+/** After a kill, new records start this much further on, so that the old process's last commands cannot hit them. */
+const LOCATIONS_PER_LIFE = 2 ** 30;
 const HOUSEKEEPING_RETRY_MS = 1000;
 
 /** Two stores for one device would sweep each other's keys. Between daemons, the instance id keeps them apart. */
@@ -128,14 +130,18 @@ export class RedisStore implements BackingStore {
   }
 
   sealAtOnce(): BackingMemento {
-    const { keyspace, hashes } = this.state;
     this.state.isSealed = true;
+    return { ...this.describe(), nextLocation: this.state.hashes.nextLocation };
+  }
+
+  describe(): BackingMemento {
+    const { keyspace, hashes } = this.state;
     return {
       type: this.type,
       version: FORMAT_VERSION,
       prefix: keyspace.devicePrefix,
       epoch: keyspace.epoch,
-      nextLocation: hashes.nextLocation,
+      nextLocation: hashes.nextLocation + LOCATIONS_PER_LIFE,
     };
   }
 

@@ -78,6 +78,8 @@ export interface BackingStore {
   seal(): Promise<BackingMemento>;
   /** Like `seal`, for a store that fails or hangs: it asks nothing of the medium, and so makes nothing durable. */
   sealAtOnce(): BackingMemento;
+  /** A memento for a start after a kill, whenever that comes. The store goes on working. */
+  describe(): BackingMemento;
   /**
    * Lets go of the medium. With `discard`, the records are deleted too, unless they are the user's own image. It may be
    * called while other calls are out, `open` included. If one of them hangs, the medium stays taken until it returns.

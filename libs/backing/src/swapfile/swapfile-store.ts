@@ -155,8 +155,12 @@ export class SwapfileStore implements BackingStore {
     const { state } = this.swapfile;
     state.isSealed = true;
     state.cleaner.stop();
+    return this.describe();
+  }
+
+  describe(): BackingMemento {
     // A write that is under way may never lengthen the file, so no length is promised.
-    return { type: this.type, id: state.header.id, lengthBytes: 0 };
+    return { type: this.type, id: this.swapfile.state.header.id, lengthBytes: 0 };
   }
 
   close({ discard }: { readonly discard: boolean }): Promise<void> {

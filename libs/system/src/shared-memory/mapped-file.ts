@@ -1,6 +1,6 @@
 import { closeSync, fstatSync, ftruncateSync } from 'node:fs';
 import { Arena, ARENA_BYTES, KERNEL_PAGE_BYTES, madvise, type TableMemory } from '../arena.js';
-import { messageOf } from '../errors.js';
+import { messageOf, NoMemoryError } from '../errors.js';
 import { bufferAt, callFailure, libc } from '../native.js';
 
 const PROT_READ_WRITE = 3;
@@ -37,7 +37,7 @@ class MappedArena extends Arena {
     if (madvise?.(page, KERNEL_PAGE_BYTES, MADV_POPULATE_WRITE) === 0) return;
     // Linux before 5.14 lacks that advice, which also saves the page fault.
     if (fallocate(this.file.descriptor, 0, this.position + offset, KERNEL_PAGE_BYTES) === 0) return;
-    throw new RangeError(`Shared memory is full: ${callFailure('fallocate').message}`);
+    throw new NoMemoryError(`Shared memory is full: ${callFailure('fallocate').message}`);
   }
 
   /** Advice would not do: it frees nothing in a shared mapping, or fails on locked memory. */
@@ -84,7 +84,7 @@ export class MappedFile implements TableMemory {
       if (address === -1n) throw callFailure('mmap');
       return new MappedArena(this, address, position);
     } catch (cause) {
-      throw new RangeError(`Cannot map shared memory: ${messageOf(cause)}`, { cause });
+      throw new NoMemoryError(`Cannot map shared memory: ${messageOf(cause)}`, { cause });
     }
   }
 }

@@ -1,4 +1,5 @@
 import { Arena, ARENA_BYTES, KERNEL_PAGE_BYTES, type TableMemory } from '../arena.js';
+import { NoMemoryError } from '../errors.js';
 import type { SharedMemory } from './shared-memory.js';
 
 /** Wiped buffers. Making a new one for each arena of each copy would keep the garbage collector busy. */
@@ -12,7 +13,7 @@ class PretendArena extends Arena {
   }
 
   override reserve(offset: number): void {
-    if (this.memory.freeBytes() < KERNEL_PAGE_BYTES) throw new RangeError('Shared memory is full');
+    if (this.memory.freeBytes() < KERNEL_PAGE_BYTES) throw new NoMemoryError('Shared memory is full');
     this.memory.usedBytes += KERNEL_PAGE_BYTES;
     this.offsets.add(offset);
   }

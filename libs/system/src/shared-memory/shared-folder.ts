@@ -15,7 +15,7 @@ import {
 } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import type { TableMemory } from '../arena.js';
-import { codeOf, messageOf } from '../errors.js';
+import { codeOf, messageOf, NoMemoryError } from '../errors.js';
 import { libc } from '../native.js';
 import { MappedFile } from './mapped-file.js';
 import type { SharedMemory } from './shared-memory.js';
@@ -112,7 +112,7 @@ export class SharedFolder implements SharedMemory {
     try {
       return openSync(join(this.path, name), flags | O_CREAT | O_NOFOLLOW, 0o600);
     } catch (cause) {
-      throw new RangeError(`Cannot open shared memory: ${messageOf(cause)}`, { cause });
+      throw new NoMemoryError(`Cannot open shared memory: ${messageOf(cause)}`, { cause });
     }
   }
 
@@ -121,7 +121,7 @@ export class SharedFolder implements SharedMemory {
     try {
       writeFileSync(descriptor, bytes);
     } catch (cause) {
-      throw new RangeError(`Cannot write to shared memory in ${this.path}: ${messageOf(cause)}`, { cause });
+      throw new NoMemoryError(`Cannot write to shared memory in ${this.path}: ${messageOf(cause)}`, { cause });
     } finally {
       closeSync(descriptor);
     }

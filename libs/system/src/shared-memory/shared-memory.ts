@@ -2,7 +2,7 @@ import type { TableMemory } from '../arena.js';
 
 /**
  * Named tables and files that outlast the process, but not the boot. A kill leaves exactly the writes that came before
- * it, so nothing is ever synced: only their order matters. Calls throw a `RangeError` when there is no room.
+ * it, so nothing is ever synced: only their order matters. Calls throw a `NoMemoryError` when there is no room.
  */
 export interface SharedMemory {
   /** For messages. */

@@ -12,6 +12,7 @@ import { WritebackBudget } from '../devices/writeback-budget.js';
 import { DeviceUsage } from '../pages/device-usage.js';
 import { Intake } from '../policy/intake.js';
 import { Closer } from '../saved-state/closer.js';
+import { Keeper } from '../saved-state/keeper.js';
 import { Lifecycle, type Alone } from '../saved-state/lifecycle.js';
 import { Opener } from '../saved-state/opener.js';
 import { SnapshotLoader } from '../saved-state/snapshot-loader.js';
@@ -27,9 +28,9 @@ import { Requests } from './requests.js';
 /** Builds the parts of one device, from the lowest layer up, and gives each what it uses. Nothing is opened yet. */
 export function assembleDevice(core: Core, options: DeviceOptions, newStore: () => BackingStore | undefined): Device {
   const { entries, accounts, contents, pages, pools, counters, cgroups, tables, log } = core;
-  const { clock, files } = core.environment;
+  const { clock, files, bootId } = core.environment;
   const { name, afterCrash = 'refuse' } = options;
-  const usage = new DeviceUsage(name, pools, accounts.shared);
+  const usage = core.leftDevices.get(name)?.usage ?? new DeviceUsage(name, pools, accounts.shared);
   const slots = new Slots(new SlotIndex(core.indexNodes, options.sizeBytes / PAGE_SIZE), usage, accounts, pages, clock);
   const budget = new WritebackBudget(clock);
   const health = new BackingHealth(name, clock, log);
@@ -53,14 +54,15 @@ export function assembleDevice(core: Core, options: DeviceOptions, newStore: () 
       core.admission.noteGrowth(usage, cgroups.root);
     },
   };
-  const opener = new Opener(parts, stateFile, snapshots, newLink, afterCrash, log);
-  const closer = new Closer(parts, stateFile, snapshots, accounts, core.savingTurns, log);
+  const keeper = core.shared && new Keeper(parts, tables, core.shared, core.leftDevices, clock);
+  const opener = new Opener(parts, stateFile, snapshots, newLink, keeper, afterCrash, bootId, log);
+  const closer = new Closer(parts, stateFile, snapshots, keeper, accounts, core.savingTurns, log);
   const requests = new Requests(slots, folios, intake, counters);
   const alone: Alone = (task) => requests.alone(task);
   return new Device(
     parts,
     requests,
-    new Lifecycle(parts, stateFile, opener, closer, folios, alone, core.savingRoom, core.devices, clock, log),
+    new Lifecycle(parts, stateFile, opener, closer, keeper, folios, alone, core.savingRoom, core.devices, clock, log),
     new DeviceReports(parts, entries, accounts, contents, counters),
     cgroups,
     core.reclaimer,

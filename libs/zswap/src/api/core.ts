@@ -1,5 +1,7 @@
 import type { createBackingStore } from '#backing';
-import { Mutex, RecordTable, throttled, type Clock, type Files } from '#system';
+import { Mutex, RecordTable, throttled, type Clock, type Files, type SharedMemory } from '#system';
+import type { AnyDriver } from '#zpool';
+import type { Shared } from '../catalog.js';
 import { CgroupTree } from '../cgroups/cgroup-tree.js';
 import type { LaneSource } from '../codecs/worker-lanes.js';
 import { Counters } from '../counters.js';
@@ -25,8 +27,10 @@ import type { RecompressionSettings } from '../policy/recompression-settings.js'
 import { Recompressor } from '../policy/recompressor.js';
 import { Regrouper } from '../policy/regrouper.js';
 import { PoolSet } from '../pools/pool-set.js';
-import type { PoolRecipe } from '../pools/pool.js';
+import type { LeftDevice } from '../saved-state/left-device.js';
+import { Recovery } from '../saved-state/recovery.js';
 import { SavingRoom } from '../saved-state/saving-room.js';
+import { emptyLayout } from '../saved-state/shared-layout.js';
 
 /** The world outside the cache. The simulation replaces it. */
 export interface Environment {
@@ -34,6 +38,9 @@ export interface Environment {
   readonly files: Files;
   readonly lanes: LaneSource;
   readonly createStore: typeof createBackingStore;
+  readonly bootId?: string;
+  /** Takes the place of the folder that the options name. */
+  readonly sharedMemory?: SharedMemory;
 }
 
 /** Builds the parts that all devices of one cache share, from the lowest layer up, and gives each what it uses. */
@@ -60,13 +67,15 @@ export class Core {
   readonly promotion: Promotion;
   readonly savingRoom: SavingRoom;
   readonly savingTurns = new Mutex();
+  /** What a killed process left in shared memory, and no device has taken up or dropped yet. */
+  leftDevices = new Map<string, LeftDevice>();
 
   constructor(
-    recipe: PoolRecipe,
     maxBytes: number,
     recompression: RecompressionSettings,
     readonly environment: Environment,
     readonly log: Log,
+    readonly shared?: Shared,
   ) {
     const { counters, cgroups, devices } = this;
     const { clock, lanes } = environment;
@@ -75,11 +84,11 @@ export class Core {
       counters[counter]++;
       this.logFault('error', fault.message);
     };
-    const pools = (this.pools = new PoolSet(recipe, maxBytes, report('driverFail')));
+    const pools = (this.pools = new PoolSet(maxBytes, report('driverFail'), shared));
 
-    const entries = (this.entries = new EntryTable(clock));
-    const accounts = (this.accounts = new Accounts(entries));
-    const groups = (this.groups = new ColdGroups(pools, accounts, counters));
+    const entries = (this.entries = new EntryTable(clock, shared?.memory));
+    const accounts = (this.accounts = new Accounts(entries, shared?.catalog));
+    const groups = (this.groups = new ColdGroups(pools, accounts, counters, shared?.memory));
     const contents = (this.contents = new Contents(entries, accounts, pools, groups));
     this.dedup = new Deduplicator(entries, accounts, contents, counters);
     const pages = (this.pages = new PageStore(
@@ -91,7 +100,7 @@ export class Core {
       report('decompressFail'),
     ));
 
-    const limit = (this.limit = new PoolLimit(pools, maxBytes));
+    const limit = (this.limit = new PoolLimit(pools, maxBytes, shared?.memory));
     const compactor = (this.compactor = new Compactor(pools, limit, counters, clock));
     const regrouper = new Regrouper(this.tables, compactor, limit);
     this.recompressor = new Recompressor(
@@ -128,10 +137,16 @@ export class Core {
   }
 
   get metadataBytes(): number {
-    let sum = this.pools.metadataBytes + this.dedup.indexBytes;
+    let sum = this.pools.metadataBytes + this.dedup.indexBytes + (this.entries.commits?.records.sizeBytes ?? 0);
     for (const table of this.recordTables) sum += table.sizeBytes;
     for (const { slots, link } of this.devices.values()) sum += slots.metadataBytes + (link?.metadataBytes ?? 0);
     return sum;
+  }
+
+  /** Takes up what is in shared memory. It must come before the first pool is made. */
+  recover({ catalog }: Shared, drivers: readonly AnyDriver[]): void {
+    this.leftDevices = new Recovery(this.tables, this.dedup, this.cgroups, catalog, drivers, this.log).run();
+    this.limit.excuse();
   }
 
   tick(): void {
@@ -139,6 +154,15 @@ export class Core {
     this.jobs.start(this.savingRoom, () => this.savingRoom.check());
     this.accounts.closeEmpty();
     this.trim();
+  }
+
+  /** Frees the pool. Shared memory stays if a device `isKept` there, or is still waiting there. */
+  close(isKept: boolean): void {
+    const { shared } = this;
+    const stays = isKept || this.leftDevices.size > 0;
+    if (!stays) this.pools.destroy();
+    if (shared && !stays) emptyLayout(shared.memory);
+    shared?.memory.close();
   }
 
   /** Gives all empty pages back to the system. */

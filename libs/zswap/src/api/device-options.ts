@@ -22,8 +22,11 @@ export interface DeviceOptions extends DeviceSettings {
   readonly backing?: BackingOptions;
   /** The file in which the pages are saved at `close`, and from which they come back. Without one they are dropped. */
   readonly stateFile?: string;
-  /** What a device does when a crash or its backing store has lost its pages. Default: `refuse`, until it is reset. */
-  readonly afterCrash?: 'refuse' | 'reset';
+  /**
+   * What a device does when a crash or its backing store has lost its pages. Default: `refuse`, until it is reset.
+   * `resetAfterReboot` empties it only if the host has booted since the crash.
+   */
+  readonly afterCrash?: 'refuse' | 'reset' | 'resetAfterReboot';
   /**
    * What happens if the backing store or the state file cannot be opened. By default `createDevice` throws. With `refuse`
    * the device is made all the same, refuses requests, and keeps trying to open.

@@ -1,6 +1,7 @@
 import type { AnyDriver } from '#zpool';
 import type { CodecName } from '../codecs/codec.js';
 import { resolveCodec } from '../codecs/codecs.js';
+import { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
 import type { DedupMode } from '../pages/deduplicator.js';
 import type { RecompressionOptions } from '../policy/recompression-settings.js';
@@ -32,4 +33,9 @@ export function resolveRecipe(settings: PoolSettings, previous: PoolRecipe, log:
     driverOptions: { ...(settings.driverOptions ?? (driver === previous.driver ? previous.driverOptions : {})) },
     codec: resolveCodec({ algo, level }, 'hot', log),
   };
+}
+
+export function checkDedup(mode: DedupMode): DedupMode {
+  if ([false, true, 'global'].includes(mode)) return mode;
+  throw new ZswapError('invalid_argument', `dedup must be true, false or "global", not ${String(mode)}`);
 }

@@ -1,32 +1,35 @@
 import { randomUUID } from 'node:crypto';
-import { createBackingStore, type BackingStore } from '#backing';
-import { messageOf, PAGE_SIZE, systemClock, systemFiles, usableMemoryBytes } from '#system';
-import type { AnyDriver } from '#zpool';
+import type { BackingStore } from '#backing';
+import { messageOf, PAGE_SIZE } from '#system';
 import { assertDriver } from '#zpool/internal';
 import { checkChoice, checkWhole } from '../checks.js';
-import { WorkerLanes } from '../codecs/worker-lanes.js';
 import { HUNG_MS } from '../devices/backing-health.js';
 import { ZswapError } from '../errors.js';
 import { LIMITS } from '../limits.js';
 import type { Log } from '../log.js';
 import { TICK_MS } from '../policy/maintenance.js';
 import type { ReclaimGoal } from '../policy/reclaimer.js';
-import { futileCodecs, RECOMPRESSION_DEFAULTS, resolveSettings } from '../policy/recompression-settings.js';
+import { futileCodecs, resolveSettings } from '../policy/recompression-settings.js';
 import { assembleDevice } from './assemble-device.js';
-import { Core, type Environment } from './core.js';
+import type { Core } from './core.js';
 import { checkDeviceName, type DeviceOptions } from './device-options.js';
 import type { Device } from './device.js';
-import { resolveRecipe, type PoolSettings } from './pool-settings.js';
+import { checkDedup, resolveRecipe, type PoolSettings } from './pool-settings.js';
+import { startCore, type CoreOptions } from './start-core.js';
 import { cacheStats, cgroupInfos, poolInfo, type CgroupInfo, type PoolInfo, type Stats } from './stats.js';
 
-export interface ZswapOptions extends PoolSettings {
-  readonly driver: AnyDriver;
-  /** Sets this cache's keys apart in a shared Redis. Pass the same one again to find saved pages. Default: random. */
-  readonly instanceId?: string;
+export interface ZswapOptions extends CoreOptions {
   /** Default: warnings and errors become process warnings. */
   readonly log?: Log;
-  /** @internal With one, `tick` is the caller's to call. */
-  readonly environment?: Environment;
+}
+
+export interface SharedMemoryInfo {
+  /** The cache's folder; `null` without shared memory. */
+  readonly path: string | null;
+  /** Why a crash would lose pages although shared memory was asked for. */
+  readonly problem: string | null;
+  /** Devices that a killed process left there, and that have not been opened since. Their pages take up the pool. */
+  readonly waitingDevices: readonly string[];
 }
 
 /** What is left out stays as it is. */
@@ -46,6 +49,8 @@ export class Zswap {
   /** @internal */
   readonly core: Core;
   private readonly instanceId: string;
+  private readonly whyUnshared: string | undefined;
+  private lastProblem: string | null = null;
   private readonly timer: NodeJS.Timeout | undefined;
   private readonly byName = new Map<string, Device>();
   /** Devices that are being made or removed. */
@@ -53,20 +58,14 @@ export class Zswap {
   private closing: Promise<void> | undefined;
 
   constructor(options: ZswapOptions) {
-    const { driver, environment, log = warnProcess } = options;
-    assertDriver(driver);
-    const recipe = resolveRecipe(options, { driver, driverOptions: {}, codec: { algo: 'lz4', level: 1 } }, log);
-    const maxBytes = checkWhole('maxBytes', options.maxBytes ?? Math.floor(usableMemoryBytes() / 5), 0, Infinity);
-    const recompression = resolveSettings(options.recompression ?? {}, RECOMPRESSION_DEFAULTS, log);
-    const system = {
-      clock: systemClock,
-      files: systemFiles,
-      lanes: new WorkerLanes(),
-      createStore: createBackingStore,
-    };
-    this.core = new Core(recipe, maxBytes, recompression, environment ?? system, log);
+    const { environment, log = warnProcess } = options;
+    const { core, whyUnshared } = startCore(options, log);
+    [this.core, this.whyUnshared] = [core, whyUnshared];
     this.instanceId = options.instanceId ?? randomUUID();
-    this.configure({ acceptThresholdPercent: options.acceptThresholdPercent, dedup: options.dedup, recompression });
+    this.configure({
+      acceptThresholdPercent: options.acceptThresholdPercent,
+      recompression: core.recompressor.settings,
+    });
     if (!environment) this.timer = setInterval(() => this.tick(), TICK_MS).unref();
   }
 
@@ -75,7 +74,7 @@ export class Zswap {
     const { name, backing, afterCrash = 'refuse', ifUnavailable = 'throw' } = options;
     this.checkOpen();
     checkDeviceName(name);
-    checkChoice('afterCrash', afterCrash, ['refuse', 'reset']);
+    checkChoice('afterCrash', afterCrash, ['refuse', 'reset', 'resetAfterReboot']);
     checkChoice('ifUnavailable', ifUnavailable, ['throw', 'refuse']);
     const sizeBytes = Math.ceil(checkWhole('size', options.sizeBytes, 1, LIMITS.deviceBytes) / PAGE_SIZE) * PAGE_SIZE;
     if (this.byName.has(name) || this.changing.has(name))
@@ -169,9 +168,7 @@ export class Zswap {
     const { maxBytes = limit.maxBytes, acceptThresholdPercent = limit.acceptThresholdPercent } = settings;
     checkWhole('maxBytes', maxBytes, 0, Infinity);
     checkWhole('acceptThresholdPercent', acceptThresholdPercent, 0, 100);
-    if (![undefined, false, true, 'global'].includes(settings.dedup)) {
-      throw new ZswapError('invalid_argument', `dedup must be true, false or "global", not ${String(settings.dedup)}`);
-    }
+    checkDedup(settings.dedup ?? dedup.mode);
     if (settings.driver) assertDriver(settings.driver);
     const recompression = resolveSettings(settings.recompression ?? {}, this.core.recompressor.settings, log);
     pools.switchTo(resolveRecipe(settings, pools.current.recipe, log));
@@ -182,6 +179,9 @@ export class Zswap {
     if (settings.compressor ?? settings.level ?? settings.recompression) {
       for (const warning of futileCodecs(pools.current.recipe.codec, recompression)) log('warn', warning);
     }
+    const { problem } = this.sharedMemory();
+    if (problem && problem !== this.lastProblem) log('warn', problem);
+    this.lastProblem = problem;
     this.core.maintenance.relieveSoon();
   }
 
@@ -207,25 +207,36 @@ export class Zswap {
     return cacheStats(this.core);
   }
 
-  /** Flushes images, and saves the devices that have a state file. Rejects if pages could not be kept. */
-  close(): Promise<void> {
-    return (this.closing ??= this.shutDown());
+  sharedMemory(): SharedMemoryInfo {
+    const { shared, pools, leftDevices } = this.core;
+    const unsafe = shared && pools.all.find(({ recipe }) => !recipe.driver.recover)?.recipe.driver.type;
+    let problem =
+      this.whyUnshared && `There is no shared memory, so a crash loses the pages in RAM: ${this.whyUnshared}`;
+    if (unsafe) problem = `Driver ${unsafe} cannot recover, so a crash loses the devices that have pages with it`;
+    return { path: shared?.memory.path ?? null, problem: problem ?? null, waitingDevices: [...leftDevices.keys()] };
+  }
+
+  /**
+   * Flushes images, and saves the devices that have a state file. Rejects if one could not be saved; the reason is
+   * `save_failed` if its pages are lost, and `left_in_memory` if shared memory still has them. With `staysInMemory`,
+   * devices are left there for the next process on purpose, which is quick but does not outlast a reboot.
+   */
+  close(options?: { readonly staysInMemory?: boolean }): Promise<void> {
+    return (this.closing ??= this.shutDown(options?.staysInMemory ?? false));
   }
 
   /** @internal The work of each second. */
   tick(): void {
     const { jobs } = this.core;
     try {
-      for (const { lifecycle } of this.byName.values()) {
-        if (lifecycle.isRetryDue) jobs.start(lifecycle, () => lifecycle.tryToOpen());
-      }
+      for (const { lifecycle } of this.byName.values()) lifecycle.tick(jobs);
       this.core.tick();
     } catch (error) {
       jobs.report(error);
     }
   }
 
-  private async shutDown(): Promise<void> {
+  private async shutDown(staysInMemory: boolean): Promise<void> {
     clearInterval(this.timer);
     this.core.jobs.stop();
     await Promise.allSettled(this.changing.values());
@@ -233,11 +244,16 @@ export class Zswap {
     const bySize = this.devices().sort((a, b) => a.parts.usage.compressedBytes - b.parts.usage.compressedBytes);
     // Devices can share pages, so none is saved until all of them are still.
     await Promise.all([...bySize.map(({ lifecycle }) => lifecycle.drain()), this.core.recompressor.stop()]);
-    const endings = await Promise.allSettled(bySize.map(({ lifecycle }) => lifecycle.close()));
+    const endings = await Promise.allSettled(bySize.map(({ lifecycle }) => lifecycle.close(staysInMemory)));
     await this.core.maintenance.settled();
-    this.core.pools.destroy();
-    const failures = endings.flatMap((ending) => (ending.status === 'rejected' ? [messageOf(ending.reason)] : []));
-    if (failures.length > 0) throw new ZswapError('save_failed', failures.join('; '));
+    const failed = bySize.filter((_, index) => endings[index].status === 'rejected');
+    const isNoneLost = failed.every(({ lifecycle }) => lifecycle.isInSharedMemory);
+    this.core.close(bySize.some(({ lifecycle }) => lifecycle.isInSharedMemory));
+    const causes = endings
+      .flatMap((ending) => (ending.status === 'rejected' ? [messageOf(ending.reason)] : []))
+      .join('; ');
+    if (!isNoneLost) throw new ZswapError('save_failed', causes);
+    if (failed.length > 0) throw new ZswapError('left_in_memory', `${causes}. The pages stay in shared memory`);
   }
 
   private async change(name: string, task: () => Promise<void>): Promise<void> {

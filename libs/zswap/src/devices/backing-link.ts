@@ -20,6 +20,8 @@ export class Eviction {
   }
 }
 
+export type BackedPage = Placement & { readonly encoding: number; readonly checksum: number };
+
 /** Moves one device's pages to its backing store and back. Subclasses know how the store lays them out. */
 export abstract class BackingLink<Store extends BackingStore = BackingStore> implements PlacementIndex, SlotBacking {
   readonly health: BackingHealth;
@@ -69,7 +71,12 @@ export abstract class BackingLink<Store extends BackingStore = BackingStore> imp
   /** Gives the slot a page that the store has had since before the restart, and returns its entry. */
   adopt(placement: Placement, encoding: number, checksum: number, cgroup: Cgroup): number {
     this.store.adopt(placement);
-    return this.putBacked(placement, encoding, checksum, cgroup);
+    return this.putBacked([{ ...placement, encoding, checksum }], cgroup)[0];
+  }
+
+  /** Takes up an entry that a killed process left, once it is in its slot. Throws if the store cannot have its page. */
+  recover(entry: number): void {
+    if (this.parts.entries.isBacked(entry)) this.store.adopt(this.placementOf(entry));
   }
 
   /** Lets background writing begin. */
@@ -132,12 +139,20 @@ export abstract class BackingLink<Store extends BackingStore = BackingStore> imp
 
   protected abstract evictSlots(slots: readonly number[]): Promise<Eviction>;
 
-  /** Gives the slot a page that only the store has, and returns its entry. */
-  protected putBacked(placement: Placement, encoding: number, checksum: number, cgroup: Cgroup): number {
+  /** Gives neighbouring slots pages that only the store has: all of them, or none if this throws. */
+  protected putBacked(folio: readonly BackedPage[], cgroup: Cgroup): number[] {
     const { pages, slots } = this.parts;
-    const entry = pages.addBacked(placement, encoding, checksum, slots.openAccount(cgroup));
-    slots.put(placement.slot, entry);
-    return entry;
+    const account = slots.openAccount(cgroup);
+    const entries: number[] = [];
+    try {
+      for (const page of folio) entries.push(pages.addBacked(page, page.encoding, page.checksum, account));
+    } catch (error) {
+      for (const entry of entries) pages.remove(entry);
+      throw error;
+    }
+    slots.publish(folio[0].slot, entries);
+    entries.forEach((entry, index) => slots.show(folio[index].slot, entry));
+    return entries;
   }
 
   /** The slot's entry if its page may leave RAM now, and otherwise 0. */

@@ -62,9 +62,11 @@ export class Folios {
   }
 
   private clearSlice(from: number, endSlot: number, pacer: Pacer): number {
-    const { slots } = this.device;
+    const { slots, link } = this.device;
     let slot = slots.nextUsed(from);
-    if (slot < endSlot) slots.savedCopy?.beforeChange();
+    if (slot >= endSlot) return slot;
+    slots.savedCopy?.beforeChange();
+    link?.image?.beforeTrim(slot, endSlot - slot);
     for (let step = 1; slot < endSlot; slot = slots.nextUsed(slot + 1), step++) {
       // A range no longer than a folio is cleared in one go, and so never needs a promise.
       if (step % 32 === 0 && endSlot - from > LIMITS.folioPages && pacer.due) break;

@@ -68,9 +68,16 @@ export class ImageLink extends BackingLink<InPlaceStore> {
 
   /** Only a page that the image may have lost is saved as backed. */
   override adopt({ slot }: Placement, _encoding: number, checksum: number, cgroup: Cgroup): number {
-    const entry = this.putInImage(slot, checksum, cgroup);
+    const [entry] = this.putInImage(slot, [checksum], cgroup);
     this.image.markDamaged(slot);
     return entry;
+  }
+
+  /** Nothing tells which pages the image had got, so all that are in RAM are written again. */
+  override recover(entry: number): void {
+    const slot = this.parts.entries.get(entry, Word.slot);
+    this.inherited.delete(slot);
+    if (!this.parts.entries.isBacked(entry)) this.image.markStale(slot);
   }
 
   async fetch(missing: readonly number[], firstSlot: number, target: Uint8Array, promoter: Promoter): Promise<void> {
@@ -81,10 +88,13 @@ export class ImageLink extends BackingLink<InPlaceStore> {
       if (pacer.due) await pacer.pause();
       const slot = missing[index];
       const data = held[index] ?? read[readIndex++];
-      const entry = this.entryOf(slot, data);
-      this.parts.pages.readBacked(entry, { data, encoding: Encoding.raw }, pageOf(target, slot - firstSlot));
+      const page = pageOf(target, slot - firstSlot);
+      // Without memory for an entry, the page stays inherited.
+      const entry = unlessFaulty(() => this.entryOf(slot, data));
+      if (entry) this.parts.pages.readBacked(entry, { data, encoding: Encoding.raw }, page);
+      else page.set(data);
       this.pagesRead++;
-      promoter.afterImageRead(entry, (account) => this.keep(slot, data, account));
+      if (entry) promoter.afterImageRead(entry, (account) => this.keep(slot, data, account));
     }
   }
 
@@ -118,14 +128,18 @@ export class ImageLink extends BackingLink<InPlaceStore> {
     return this.mutex.run(async () => {
       await image.writeRescued();
       await this.rescue(covered.filter((slot) => image.isOnlyInImage(slot)));
+      image.beforeOverwrite(firstSlot, covered.length);
       await image.change(covered, () => this.health.call(() => this.store.write(records)));
       try {
-        this.parts.slots.openAccount(cgroup);
+        this.putInImage(
+          firstSlot,
+          records.map(({ data }) => checksumOf(data)),
+          cgroup,
+        );
       } catch (error) {
         for (const slot of covered) image.markDamaged(slot);
         throw error;
       }
-      for (const { slot, data } of records) this.putInImage(slot, checksumOf(data), cgroup);
       this.pagesWritten += records.length;
     });
   }
@@ -156,11 +170,16 @@ export class ImageLink extends BackingLink<InPlaceStore> {
     }
   }
 
-  /** Gives the slot a page that the image has. */
-  private putInImage(slot: number, checksum: number, cgroup: Cgroup): number {
-    const entry = this.putBacked(placeOf(slot), Encoding.raw, checksum, cgroup);
-    this.image.dirty.delete(slot);
-    return entry;
+  /** Gives neighbouring slots pages that the image has. */
+  private putInImage(firstSlot: number, checksums: readonly number[], cgroup: Cgroup): number[] {
+    const folio = checksums.map((checksum, index) => ({
+      ...placeOf(firstSlot + index),
+      encoding: Encoding.raw,
+      checksum,
+    }));
+    const entries = this.putBacked(folio, cgroup);
+    for (const { slot } of folio) this.image.dirty.delete(slot);
+    return entries;
   }
 
   private async readPlaces(slots: readonly number[]): Promise<Uint8Array[]> {
@@ -172,7 +191,7 @@ export class ImageLink extends BackingLink<InPlaceStore> {
     const { slots, pages } = this.parts;
     if (!this.inherited.has(slot)) return slots.index.get(slot);
     const entry = pages.addBacked(placeOf(slot), Encoding.raw, checksumOf(page), slots.openAccount(this.homeCgroup()));
-    slots.index.swap(slot, entry);
+    slots.exchange(slot, entry);
     this.inherited.delete(slot);
     return entry;
   }
@@ -182,7 +201,7 @@ export class ImageLink extends BackingLink<InPlaceStore> {
     const { slots, entries, pages } = this.parts;
     const entry = unlessFaulty(() => pages.add(page, slot, account, entries.nowTick())) ?? -1;
     if (entry < 0) return;
-    pages.remove(slots.index.swap(slot, entry));
+    slots.exchange(slot, entry);
     this.image.rescued.delete(slot);
     // It may have come from the system's cache, and never have reached the disk.
     if (this.image.suspect.has(slot)) this.image.markStale(slot);

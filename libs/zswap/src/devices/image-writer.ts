@@ -10,6 +10,7 @@
 // dirty when its write begins, and is marked again if the write fails. So "not dirty" is only true under the mutex.
 import type { BackingRecord, InPlaceStore } from '#backing';
 import { Mutex, Pacer, PAGE_SIZE, sharedRuns, type RecordTable } from '#system';
+import { checksumOf } from '../codecs/packed-page.js';
 import { unlessFaulty, ZswapError } from '../errors.js';
 import { Kind, Word } from '../pages/entry-table.js';
 import { BATCH_PAGES, type LinkParts } from './link-parts.js';
@@ -27,6 +28,9 @@ export class ImageWriter {
   readonly rescued = new Map<number, Uint8Array>();
 
   private readonly allocated: SlotSet;
+  /** In shared memory: the published trims, which the image may still lack. */
+  private trims: number[] = [];
+  private isHoldingAside = false;
   private isRewriteDue = false;
   /** One pass over the stale slots at a time. */
   private readonly passes = new Mutex();
@@ -75,10 +79,12 @@ export class ImageWriter {
   /** Writes what should not wait for a flush: rescued pages, erasures, and what a failed sync may have lost. */
   catchUp(isStopped: () => boolean): Promise<void> {
     return this.passes.run(async () => {
+      const trimCount = this.trims.length;
       if (!isStopped()) await this.mutex.run(() => this.writeRescued());
       const { isRewriteDue } = this;
       await this.writeAll(isRewriteDue ? [this.dirty, this.erased] : [this.erased], isStopped);
       if (isRewriteDue) this.isRewriteDue = false;
+      if (!isStopped()) this.dropTrims(trimCount);
     });
   }
 
@@ -121,6 +127,49 @@ export class ImageWriter {
 
   async writeRescued(): Promise<void> {
     await this.writeStale([...this.rescued.keys()]);
+    if (!this.isHoldingAside || this.rescued.size > 0) return;
+    this.parts.slots.ledger?.holdAside(this.rescued);
+    this.isHoldingAside = false;
+  }
+
+  /** To be called before slots are emptied. A kill would otherwise bring back what the image has there. */
+  beforeTrim(firstSlot: number, slotCount: number): void {
+    const trim = this.parts.slots.ledger?.noteTrim(firstSlot, slotCount);
+    if (trim) this.trims.push(trim);
+  }
+
+  /** To be called before a spill, once its old pages are rescued. A kill in the middle then leaves all as it was. */
+  beforeOverwrite(firstSlot: number, slotCount: number): void {
+    const { ledger, index } = this.parts.slots;
+    if (!ledger) return;
+    if (this.rescued.size > 0) ledger.holdAside(this.rescued);
+    this.isHoldingAside ||= this.rescued.size > 0;
+    for (let slot = firstSlot; slot < firstSlot + slotCount; slot++) {
+      if (index.get(slot) === 0) return this.beforeTrim(firstSlot, slotCount);
+    }
+  }
+
+  /** Takes up the trims and the rescued pages of a killed process, once its entries are in their slots. */
+  recover(trims: readonly number[], inherited: SlotSet): void {
+    const { entries, slots } = this.parts;
+    this.trims = [...trims];
+    for (const trim of trims) {
+      const firstSlot = entries.get(trim, Word.slot);
+      const endSlot = firstSlot + entries.get(trim, Word.checksum);
+      for (let slot = inherited.next(firstSlot); slot < endSlot; slot = inherited.next(slot)) slots.clear(slot);
+    }
+    for (const [slot, page] of slots.ledger?.heldAside() ?? []) {
+      const entry = slot < slots.count ? slots.index.get(slot) : 0;
+      if (entry === 0 || !entries.isBacked(entry) || checksumOf(page) !== entries.get(entry, Word.checksum)) continue;
+      this.rescued.set(slot, page);
+      this.markStale(slot);
+    }
+    this.isHoldingAside = true;
+  }
+
+  /** Withdraws the oldest trims: the image has them, or the device is going away. */
+  dropTrims(count = Infinity): void {
+    for (const trim of this.trims.splice(0, count)) this.parts.slots.ledger?.dropTrim(trim);
   }
 
   /** Writes or erases those of the slots that need it. Returns the ones that stay dirty as their page is unreadable. */

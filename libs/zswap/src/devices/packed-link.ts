@@ -24,7 +24,7 @@ export class PackedLink extends BackingLink {
   }
 
   async spill(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): Promise<void> {
-    const { slots, pages, clock } = this.parts;
+    const { pages, clock } = this.parts;
     const pacer = new Pacer(clock);
     const batch: (Outgoing & { checksum: number })[] = [];
     for (let index = 0; index < folio.length / PAGE_SIZE; index++) {
@@ -35,12 +35,14 @@ export class PackedLink extends BackingLink {
     }
     const placements = await this.write(batch);
     try {
-      slots.openAccount(cgroup);
+      this.putBacked(
+        batch.map(({ encoding, checksum }, index) => ({ ...placements[index], encoding, checksum })),
+        cgroup,
+      );
     } catch (error) {
       for (const placement of placements) this.store.release(placement);
       throw error;
     }
-    batch.forEach(({ encoding, checksum }, index) => this.putBacked(placements[index], encoding, checksum, cgroup));
   }
 
   noteChanged(): void {

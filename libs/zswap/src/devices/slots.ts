@@ -4,6 +4,7 @@ import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Account, Accounts } from '../pages/accounts.js';
 import type { DeviceUsage } from '../pages/device-usage.js';
 import type { PageStore } from '../pages/page-store.js';
+import type { Ledger } from './ledger.js';
 import type { SlotIndex } from './slot-index.js';
 import type { SlotSet } from './slot-set.js';
 
@@ -25,11 +26,13 @@ export interface SavedCopy {
   beforeMove(): void;
 }
 
-/** Which page each slot of a device holds. Every change goes through `put` or `clear`. */
+/** Which page each slot of a device holds. Every change is published first, and frees the old page last. */
 export class Slots {
   readonly count: number;
   backing: SlotBacking | undefined;
   savedCopy: SavedCopy | undefined;
+  /** Only in shared memory. */
+  ledger: Ledger | undefined;
 
   /** Mirrors which slots are free, from the first time that somebody asks for free ones. */
   private freeSlots: BestFitAllocator | undefined;
@@ -55,6 +58,27 @@ export class Slots {
 
   /** Makes the entry the slot's page, and frees the old one. */
   put(slot: number, entry: number): void {
+    this.publish(slot, [entry]);
+    this.show(slot, entry);
+  }
+
+  /** The commit point of a folio: from here on, a kill leaves all of its entries. `show` must follow for each. */
+  publish(firstSlot: number, entries: readonly number[]): void {
+    this.ledger?.commit(
+      entries,
+      entries.map((_, index) => this.index.get(firstSlot + index)),
+    );
+  }
+
+  /** Gives the slot another entry for the page that it has, which is no change to the device. */
+  exchange(slot: number, entry: number): void {
+    this.publish(slot, [entry]);
+    const previous = this.index.swap(slot, entry);
+    if (previous !== 0) this.pages.remove(previous);
+  }
+
+  /** Puts a published entry in its slot, and frees the old one. */
+  show(slot: number, entry: number): void {
     const previous = this.index.swap(slot, entry);
     if (previous !== 0) this.dispose(previous);
     else this.freeSlots?.reserve(slot, 1);
@@ -65,6 +89,7 @@ export class Slots {
   clear(slot: number): void {
     const entry = this.index.get(slot);
     if (entry !== 0) {
+      this.ledger?.commit([], [entry]);
       this.index.delete(slot);
       this.dispose(entry);
     }
@@ -107,6 +132,7 @@ export class Slots {
   /** Frees every entry and tells the backing store nothing, for a device that is gone. */
   async abandon(): Promise<void> {
     await this.scan(0, Infinity, (entry, slot) => {
+      this.ledger?.commit([], [entry]);
       this.index.delete(slot);
       this.pages.remove(entry);
       return false;

@@ -1,7 +1,8 @@
-import { PAGE_SIZE, type Pacer } from '#system';
+import { NoMemoryError, PAGE_SIZE, type Pacer } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { pageOf } from '../pages/folio.js';
 import type { PageStore } from '../pages/page-store.js';
+import { NO_MEMORY } from '../pools/pool.js';
 import type { Slots } from './slots.js';
 
 /** How many pages are committed between two looks at the clock. */
@@ -26,25 +27,31 @@ export class StagedFolio {
     return this.entries.length * PAGE_SIZE;
   }
 
-  /** Stages the next pages. Returns a negative number if the driver has no room. */
+  /** Stages the next pages. Returns a negative number if there is no memory for one. */
   stage(cgroup: Cgroup, tick: number, pacer?: Pacer): number {
     const { entries, folio } = this;
-    const account = this.slots.openAccount(cgroup);
-    do {
-      const entry = this.pages.add(pageOf(folio, entries.length), this.firstSlot + entries.length, account, tick);
-      if (entry < 0) return entry;
-      entries.push(entry);
-    } while (this.stagedBytes < folio.length && !pacer?.due);
-    return 0;
+    try {
+      const account = this.slots.openAccount(cgroup);
+      do {
+        const entry = this.pages.add(pageOf(folio, entries.length), this.firstSlot + entries.length, account, tick);
+        if (entry < 0) return entry;
+        entries.push(entry);
+      } while (this.stagedBytes < folio.length && !pacer?.due);
+      return 0;
+    } catch (error) {
+      if (error instanceof NoMemoryError) return NO_MEMORY;
+      throw error;
+    }
   }
 
   /** Puts the next entries in their slots, which frees the old pages. Tells whether all are in place now. */
   commit(cgroup: Cgroup, pacer?: Pacer): boolean {
     const { entries, slots } = this;
+    if (this.committedPages === 0) slots.publish(this.firstSlot, entries);
     while (this.committedPages < entries.length) {
       const index = this.committedPages++;
       if (this.pages.isHuge(entries[index])) slots.usage.hugePagesSince++;
-      slots.put(this.firstSlot + index, entries[index]);
+      slots.show(this.firstSlot + index, entries[index]);
       cgroup.events.zswpout++;
       if (this.committedPages % COMMIT_STEP_PAGES === 0 && pacer?.due) break;
     }

@@ -1,5 +1,6 @@
+import type { Catalog } from '../catalog.js';
 import type { Cgroup } from '../cgroups/cgroup.js';
-import { ZswapError } from '../errors.js';
+import { unlessFaulty, ZswapError } from '../errors.js';
 import { LIMITS } from '../limits.js';
 import type { DeviceUsage, SharedUsage } from './device-usage.js';
 import type { EntryTable } from './entry-table.js';
@@ -56,6 +57,12 @@ export class Account {
   }
 }
 
+/** What the catalog says of an account, under `account/ID`. */
+export interface AccountNote {
+  readonly device?: string;
+  readonly cgroup: string;
+}
+
 /** An empty account may be closed during any `await`. Look it up again afterwards. */
 export class Accounts {
   readonly shared: SharedUsage = { chargedBytes: 0, aliasBytes: 0 };
@@ -63,7 +70,10 @@ export class Accounts {
   private readonly byId: (Account | undefined)[] = [];
   private readonly byOwner = new Map<DeviceUsage | undefined, Map<Cgroup, Account>>();
 
-  constructor(private readonly entries: EntryTable) {}
+  constructor(
+    private readonly entries: EntryTable,
+    private readonly catalog?: Catalog,
+  ) {}
 
   list(): Account[] {
     return this.byId.filter((account) => account !== undefined);
@@ -89,10 +99,22 @@ export class Accounts {
     return this.byOwner.get(device)?.get(cgroup) ?? this.create(device, cgroup);
   }
 
+  /** Opens an account under the id that it had in the last process. */
+  adopt(id: number, device: DeviceUsage | undefined, cgroup: Cgroup): Account {
+    while (this.byId.length < id) this.byId.push(undefined);
+    const account = (this.byId[id] = new Account(id, cgroup, device, new Lru(this.entries), device ?? this.shared));
+    this.byOwner.set(device, (this.byOwner.get(device) ?? new Map<Cgroup, Account>()).set(cgroup, account));
+    return account;
+  }
+
   /** Hands a removed cgroup's pages to its heir, whose charge has included them all along. */
   bequeath(cgroup: Cgroup): void {
     for (const accounts of this.byOwner.values()) accounts.delete(cgroup);
-    for (const account of this.list()) if (account.cgroup === cgroup) account.cgroup = cgroup.heir;
+    for (const account of this.list().filter((other) => other.cgroup === cgroup)) {
+      account.cgroup = cgroup.heir;
+      // Without the note, a recovery only brings the cgroup back.
+      unlessFaulty(() => this.note(account.id, account.device, account.cgroup));
+    }
   }
 
   closeEmpty(): void {
@@ -110,8 +132,11 @@ export class Accounts {
     if (id >= LIMITS.accounts) {
       throw new ZswapError('limit_exceeded', `At most ${LIMITS.accounts} pairs of device and cgroup can hold pages`);
     }
-    const account = (this.byId[id] = new Account(id, cgroup, device, new Lru(this.entries), device ?? this.shared));
-    this.byOwner.set(device, (this.byOwner.get(device) ?? new Map<Cgroup, Account>()).set(cgroup, account));
-    return account;
+    this.note(id, device, cgroup);
+    return this.adopt(id, device, cgroup);
+  }
+
+  private note(id: number, device: DeviceUsage | undefined, cgroup: Cgroup): void {
+    this.catalog?.set(`account/${id}`, { device: device?.deviceName, cgroup: cgroup.path } satisfies AccountNote);
   }
 }

@@ -7,12 +7,13 @@
 //   words 4..15  the entry at each position, or 0 where that page is dead
 //
 // The whole length is charged to the group's account, which is always that of one of its live pages.
-import { PAGE_SIZE, RecordTable } from '#system';
+import { PAGE_SIZE, RecordTable, type SharedMemory } from '#system';
 import { Encoding } from '../codecs/codec.js';
 import { restorePointers } from '../codecs/pointer-filter.js';
 import type { Counters } from '../counters.js';
 import { MAX_GROUP_PAGES } from '../limits.js';
 import type { PoolSet } from '../pools/pool-set.js';
+import { NO_MEMORY } from '../pools/pool.js';
 import type { Account, Accounts } from './accounts.js';
 
 const [REFERENCE_LOW, REFERENCE_HIGH, FORM, LIVE_COUNT, MEMBERS] = [0, 1, 2, 3, 4];
@@ -36,7 +37,7 @@ class OpenGroup {
 }
 
 export class ColdGroups {
-  readonly records = new RecordTable(64);
+  readonly records: RecordTable;
   /** No group has a higher id. */
   highestId = 0;
   /** Positions whose page has left, over all groups. */
@@ -51,22 +52,40 @@ export class ColdGroups {
     private readonly pools: PoolSet,
     private readonly accounts: Accounts,
     private readonly counters: Counters,
-  ) {}
+    memory?: SharedMemory,
+  ) {
+    this.records = new RecordTable(64, memory?.table('groups'));
+  }
 
   /** Stores a group whose positions are all dead, for `join` to fill. Returns its id, or a negative number. */
   create(image: GroupImage, account: Account): number {
     const pool = this.pools.current;
     const reference = pool.put(image.data);
     if (reference < 0) return reference;
-    const group = this.records.allocateZeroed();
+    const group = this.records.tryAllocate();
+    if (group === 0) {
+      this.pools.free(pool.id, reference, image.data.length);
+      return NO_MEMORY;
+    }
     const form = image.encoding | (pool.id << 2) | (image.pageCount << 8) | (image.filter << 12);
     this.records.set(group, REFERENCE_LOW, reference);
-    this.records.set(group, REFERENCE_HIGH, (account.id << 16) | (reference / 2 ** 32));
+    this.records.set(group, REFERENCE_HIGH, reference / 2 ** 32);
     this.records.set(group, FORM, form | (image.data.length << 16));
-    this.highestId = Math.max(this.highestId, group);
-    this.deadPages += image.pageCount;
-    account.charge(image.data.length);
+    this.enter(group, account);
     return group;
+  }
+
+  /** Keeps a group that the last process left, with all its positions dead, if `adoptObject` keeps its bytes. */
+  adopt(
+    group: number,
+    account: Account,
+    adoptObject: (poolId: number, reference: number, length: number) => boolean,
+  ): boolean {
+    const isSound = this.records.isReadable(group) && this.pageCount(group) <= MAX_GROUP_PAGES;
+    if (!isSound || !adoptObject(this.poolId(group), this.reference(group), this.length(group))) return false;
+    this.records.adopt(group);
+    this.enter(group, account);
+    return true;
   }
 
   join(group: number, position: number, entry: number): void {
@@ -180,7 +199,19 @@ export class ColdGroups {
     }
     payer.charge(-this.length(group));
     heir.charge(this.length(group));
-    this.records.set(group, REFERENCE_HIGH, (heir.id << 16) | (this.records.get(group, REFERENCE_HIGH) & 0xffff));
+    this.setAccount(group, heir);
+  }
+
+  private enter(group: number, account: Account): void {
+    for (let word = LIVE_COUNT; word < MEMBERS + MAX_GROUP_PAGES; word++) this.records.set(group, word, 0);
+    this.setAccount(group, account);
+    this.highestId = Math.max(this.highestId, group);
+    this.deadPages += this.pageCount(group);
+    account.charge(this.length(group));
+  }
+
+  private setAccount(group: number, { id }: Account): void {
+    this.records.set(group, REFERENCE_HIGH, (id << 16) | (this.records.get(group, REFERENCE_HIGH) & 0xffff));
   }
 
   private destroy(group: number): void {

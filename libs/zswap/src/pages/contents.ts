@@ -5,7 +5,7 @@ import type { PoolSet } from '../pools/pool-set.js';
 import type { Account, Accounts } from './accounts.js';
 import type { ColdGroups } from './cold-groups.js';
 import type { DeviceUsage } from './device-usage.js';
-import { Flag, formOf, Kind, Word, type EntryTable } from './entry-table.js';
+import { Flag, formOf, Kind, kindIn, lengthIn, poolIdIn, Word, type EntryTable } from './entry-table.js';
 import { fillChecksum, fillPage } from './same-filled.js';
 
 export const PAGE_TYPES = ['idle', 'huge', 'huge_idle', 'incompressible'] as const;
@@ -25,25 +25,40 @@ export class Contents {
   /** Gives content to an entry that has none. */
   attach(entry: number, form: number, reference: number): void {
     this.entries.setContent(entry, form, reference);
-    if (this.entries.kind(entry) === Kind.grouped) this.groups.join(reference, this.entries.length(entry), entry);
+    this.enter(entry);
+  }
+
+  /** Counts the content that the entry has. */
+  enter(entry: number): void {
+    const { entries } = this;
+    if (entries.kind(entry) === Kind.grouped) this.groups.join(entries.reference(entry), entries.length(entry), entry);
     this.count(entry, 1);
   }
 
-  /** Takes the entry's content, and frees the pool memory that only it used. */
+  /** Frees the pool memory that only this entry used, before the entry itself is freed. */
   detach(entry: number): void {
-    const { entries } = this;
-    const kind = entries.kind(entry);
-    if (kind === Kind.object) this.pools.free(entries.poolId(entry), entries.reference(entry), entries.length(entry));
-    else if (kind === Kind.grouped) this.groups.leave(entries.reference(entry), entries.length(entry));
-    this.forget(entry);
+    this.count(entry, -1);
+    this.free(this.entries.form(entry), this.entries.reference(entry));
   }
 
-  /** Hands content over to an entry that has none. */
-  move(from: number, to: number): void {
-    const { entries } = this;
-    if (entries.has(from, Flag.hopeless)) entries.raise(to, Flag.hopeless);
-    this.attach(to, entries.form(from), entries.reference(from));
-    this.forget(from);
+  /** Gives the entry new content, and only then frees the old. */
+  replace(entry: number, form: number, reference: number): void {
+    const oldForm = this.entries.form(entry);
+    const oldReference = this.entries.reference(entry);
+    this.repoint(entry, form, reference);
+    this.free(oldForm, oldReference);
+  }
+
+  /** Hands the entry's content to a new one, and makes the entry an alias of that. */
+  share(entry: number, shared: number, weight: number): void {
+    this.copy(entry, shared);
+    this.repoint(entry, formOf(Kind.alias, weight), shared);
+  }
+
+  /** Hands shared content to its last alias, before the shared entry is freed. */
+  unshare(shared: number, alias: number): void {
+    this.copy(shared, alias);
+    this.count(shared, -1);
   }
 
   /** Replaces the content by an object in the current pool. Returns a negative number, changing nothing, if refused. */
@@ -51,8 +66,9 @@ export class Contents {
     const pool = this.pools.current;
     const reference = pool.put(data);
     if (reference < 0) return reference;
-    if (this.entries.kind(entry) !== Kind.empty) this.detach(entry);
-    this.attach(entry, formOf(Kind.object, data.length, encoding, pool.id, priority), reference);
+    const form = formOf(Kind.object, data.length, encoding, pool.id, priority);
+    if (this.entries.kind(entry) === Kind.empty) this.attach(entry, form, reference);
+    else this.replace(entry, form, reference);
     return 0;
   }
 
@@ -121,10 +137,20 @@ export class Contents {
     }
   }
 
-  private forget(entry: number): void {
+  private copy(from: number, to: number): void {
+    this.repoint(to, this.entries.form(from), this.entries.reference(from));
+    if (this.entries.has(from, Flag.hopeless)) this.markHopeless(to);
+  }
+
+  private repoint(entry: number, form: number, reference: number): void {
     this.count(entry, -1);
-    this.entries.setContent(entry, formOf(Kind.empty), 0);
     this.entries.lower(entry, Flag.hopeless | Flag.warm);
+    this.attach(entry, form, reference);
+  }
+
+  private free(form: number, reference: number): void {
+    if (kindIn(form) === Kind.object) this.pools.free(poolIdIn(form), reference, lengthIn(form));
+    else if (kindIn(form) === Kind.grouped) this.groups.leave(reference, lengthIn(form));
   }
 
   private count(entry: number, sign: number): void {

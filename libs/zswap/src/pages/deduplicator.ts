@@ -47,7 +47,9 @@ export class Deduplicator {
     const twin = this.index ? this.findTwin(this.index, entry, page) : 0;
     if (twin === 0) return false;
     this.counters.dedupHits++;
-    this.addAlias(entry, this.accounts.of(twin).device ? this.extractContent(twin) : twin);
+    const content = this.accounts.of(twin).device ? this.extractContent(twin) : twin;
+    this.contents.attach(entry, formOf(Kind.alias, this.entries.get(content, WEIGHT)), content);
+    this.countAlias(entry, content, 1);
     return true;
   }
 
@@ -56,10 +58,33 @@ export class Deduplicator {
     this.index?.add(entry);
   }
 
-  /** To be called before the entry's content is detached for good. */
-  withdraw(entry: number): void {
-    if (this.entries.kind(entry) === Kind.alias) this.removeAlias(entry);
-    else this.index?.delete(entry);
+  /** To be called when the entry no longer points to `content`, which was the entry itself unless it was an alias. */
+  withdraw(entry: number, content: number): void {
+    if (content === entry) return this.index?.delete(entry);
+    this.countAlias(entry, content, -1);
+    this.settle(content);
+  }
+
+  /** Counts an alias that was left by the last process. With `isFirst`, its content is counted too. */
+  adopt(alias: number, isFirst: boolean): void {
+    const content = this.entries.reference(alias);
+    if (isFirst) {
+      this.beginSharing(content, this.entries.length(alias));
+      this.offer(content);
+    }
+    this.countAlias(alias, content, 1);
+  }
+
+  /** Hands shared content to its alias, if only one is left. */
+  settle(content: number): void {
+    const { entries } = this;
+    if (entries.get(content, ALIAS_COUNT) > 1) return;
+    const last = entries.get(content, ALIASES_XORED);
+    this.contentBytes -= entries.get(content, WEIGHT);
+    this.index?.delete(content);
+    this.contents.unshare(content, last);
+    this.offer(last);
+    entries.free(content);
   }
 
   /** Salted by cgroup, so that a page which many tenants hold does not crowd one spot of the index. */
@@ -83,42 +108,24 @@ export class Deduplicator {
     const { entries } = this;
     const account = this.accounts.open(undefined, this.accounts.of(entry).cgroup);
     const content = entries.create(0, account.id, entries.get(entry, Word.checksum), entries.nowTick());
-    entries.set(content, WEIGHT, this.contents.weight(entry));
-    entries.set(content, ALIASES_XORED, 0);
-    this.contentBytes += entries.get(content, WEIGHT);
-    this.moveContent(entry, content);
-    this.addAlias(entry, content);
+    this.beginSharing(content, this.contents.weight(entry));
+    this.index?.delete(entry);
+    this.contents.share(entry, content, entries.get(content, WEIGHT));
+    this.offer(content);
+    this.countAlias(entry, content, 1);
     return content;
   }
 
-  private addAlias(alias: number, content: number): void {
-    this.contents.attach(alias, formOf(Kind.alias, this.entries.get(content, WEIGHT)), content);
-    this.countAlias(alias, content, 1);
-  }
-
-  private removeAlias(alias: number): void {
-    const { entries } = this;
-    const content = entries.reference(alias);
-    this.countAlias(alias, content, -1);
-    if (entries.get(content, ALIAS_COUNT) > 1) return;
-
-    const last = entries.get(content, ALIASES_XORED);
-    this.countAlias(last, content, -1);
-    this.contentBytes -= entries.get(content, WEIGHT);
-    this.contents.detach(last);
-    this.moveContent(content, last);
-    entries.free(content);
+  private beginSharing(content: number, weight: number): void {
+    this.entries.set(content, ALIAS_COUNT, 0);
+    this.entries.set(content, WEIGHT, weight);
+    this.entries.set(content, ALIASES_XORED, 0);
+    this.contentBytes += weight;
   }
 
   private countAlias(alias: number, content: number, sign: number): void {
     const { entries } = this;
     entries.set(content, ALIAS_COUNT, entries.get(content, ALIAS_COUNT) + sign);
     entries.set(content, ALIASES_XORED, entries.get(content, ALIASES_XORED) ^ alias);
-  }
-
-  private moveContent(from: number, to: number): void {
-    this.index?.delete(from);
-    this.contents.move(from, to);
-    this.offer(to);
   }
 }

@@ -6,7 +6,7 @@
 //   word 3   checksum of the page
 //   word 4   reference, bits 0..31
 //   word 5   | account 16 | reference, bits 32..47 |
-//   word 6   | flags 4 | priority 2 | pool 5 | encoding 2 | kind 3 | length 13 |
+//   word 6   | flags 5 | priority 2 | pool 5 | encoding 2 | kind 3 | length 13 |
 //   word 7   time of the last access, in ticks
 //
 //   kind         reference                 length
@@ -14,11 +14,23 @@
 //   grouped      a cold group              position in the group
 //   alias        the shared content        weight: the bytes that a copy would take
 //   backed       a backing location        bytes stored
+//   ledger       in shared memory, one for each device; word 3 is a digest of the device's published entries
+//   trim         the device's ledger       a trim that an image lacks; words 0 and 3 are its first slot and its count
 //
 // Shared content is an entry of kind object or grouped that is in no slot and on no LRU.
-import { RecordTable, type Clock } from '#system';
+import { RecordTable, type Clock, type SharedMemory } from '#system';
+import { CommitLog } from './commit-log.js';
 
-export const Kind = { empty: 0, sameFilled: 1, object: 2, grouped: 3, alias: 4, backed: 5 } as const;
+export const Kind = {
+  empty: 0,
+  sameFilled: 1,
+  object: 2,
+  grouped: 3,
+  alias: 4,
+  backed: 5,
+  ledger: 6,
+  trim: 7,
+} as const;
 
 export const Flag = {
   /** Read since writeback last looked at it. */
@@ -29,11 +41,22 @@ export const Flag = {
   hopeless: 1 << 27,
   /** A cold page that was read twice of late. */
   warm: 1 << 28,
+  /** In shared memory: the entry is its slot's page, also after a kill. */
+  published: 1 << 29,
 } as const;
 
-export const Word = { slot: 0, older: 1, younger: 2, fillLow: 1, fillHigh: 2, checksum: 3, accessTick: 7 } as const;
+export const Word = {
+  slot: 0,
+  older: 1,
+  younger: 2,
+  fillLow: 1,
+  fillHigh: 2,
+  checksum: 3,
+  form: 6,
+  accessTick: 7,
+} as const;
 
-const [REFERENCE_LOW, REFERENCE_HIGH, FORM] = [4, 5, 6];
+const [REFERENCE_LOW, REFERENCE_HIGH, FORM] = [4, 5, Word.form];
 const FORM_MASK = (1 << 25) - 1;
 const TICK_MS = 100;
 /** Ticks start well above zero, so that pages from before a restart can keep their age. */
@@ -44,18 +67,35 @@ export function formOf(kind: number, length = 0, encoding = 0, poolId = 0, prior
   return length | (kind << 13) | (encoding << 16) | (poolId << 18) | (priority << 23);
 }
 
+export const lengthIn = (form: number): number => form & 0x1fff;
+export const kindIn = (form: number): number => (form >>> 13) & 7;
+export const poolIdIn = (form: number): number => (form >>> 18) & 31;
+
 export class EntryTable {
-  readonly records = new RecordTable(32);
+  readonly records: RecordTable;
+  /** Only in shared memory. */
+  readonly commits: CommitLog | undefined;
 
   private readonly watches: Set<number>[] = [];
   private readonly startMs: number;
+  private firstTick = FIRST_TICK;
 
-  constructor(private readonly clock: Clock) {
+  constructor(
+    private readonly clock: Clock,
+    memory?: SharedMemory,
+  ) {
+    this.records = new RecordTable(32, memory?.table('entries'));
+    this.commits = memory && new CommitLog(this.records, memory);
     this.startMs = clock.nowMs();
   }
 
   nowTick(): number {
-    return FIRST_TICK + Math.floor((this.clock.nowMs() - this.startMs) / TICK_MS);
+    return this.firstTick + Math.floor((this.clock.nowMs() - this.startMs) / TICK_MS);
+  }
+
+  /** Lets time go on from where the last process left it. A tick so late that it would soon overflow is damage. */
+  resumeFrom(tick: number): void {
+    if (tick < 2 ** 32 - FIRST_TICK) this.firstTick = Math.max(this.firstTick, tick);
   }
 
   create(slot: number, accountId: number, checksum: number, tick: number): number {
@@ -100,9 +140,18 @@ export class EntryTable {
   setContent(entry: number, form: number, reference: number): void {
     const words = this.records.words(entry);
     const at = this.records.wordIndex(entry);
+    const high = (words[at + REFERENCE_HIGH] & ~0xffff) | (reference / 2 ** 32);
+    const formWord = (words[at + FORM] & ~FORM_MASK) | form;
+    // Nothing points to an entry that has no content yet.
+    if (this.commits && (words[at + FORM] & FORM_MASK) !== Kind.empty) {
+      this.commits.add(entry, REFERENCE_LOW, reference);
+      this.commits.add(entry, REFERENCE_HIGH, high);
+      this.commits.add(entry, FORM, formWord);
+      return this.commits.commit();
+    }
     words[at + REFERENCE_LOW] = reference;
-    words[at + REFERENCE_HIGH] = (words[at + REFERENCE_HIGH] & ~0xffff) | (reference / 2 ** 32);
-    words[at + FORM] = (words[at + FORM] & ~FORM_MASK) | form;
+    words[at + REFERENCE_HIGH] = high;
+    words[at + FORM] = formWord;
   }
 
   reference(entry: number): number {
@@ -121,11 +170,11 @@ export class EntryTable {
   }
 
   length(entry: number): number {
-    return this.get(entry, FORM) & 0x1fff;
+    return lengthIn(this.get(entry, FORM));
   }
 
   kind(entry: number): number {
-    return (this.get(entry, FORM) >>> 13) & 7;
+    return kindIn(this.get(entry, FORM));
   }
 
   encoding(entry: number): number {
@@ -133,7 +182,7 @@ export class EntryTable {
   }
 
   poolId(entry: number): number {
-    return (this.get(entry, FORM) >>> 18) & 31;
+    return poolIdIn(this.get(entry, FORM));
   }
 
   /** 0 for a hot page, and otherwise the priority of the secondary codec that has had its turn. */

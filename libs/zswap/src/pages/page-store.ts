@@ -146,25 +146,30 @@ export class PageStore {
   /** Frees the page's RAM, now that a backing store has it. Returns how many bytes of the pool that freed. */
   moveToBacking(entry: number, { location, length }: Placement, encoding: number): number {
     const bytesBefore = this.pools.storedBytes;
-    this.release(entry);
+    const content = this.entries.contentOf(entry);
+    this.contents.replace(entry, formOf(Kind.backed, length, encoding), location);
+    this.leavePool(entry, content);
     this.entries.lower(entry, Flag.idle);
-    this.contents.attach(entry, formOf(Kind.backed, length, encoding), location);
     this.accounts.of(entry).cgroup.events.zswpwb++;
     return bytesBefore - this.pools.storedBytes;
   }
 
   remove(entry: number): void {
-    this.release(entry);
+    if (this.entries.isInPool(entry)) this.leavePool(entry, this.entries.contentOf(entry));
+    this.contents.detach(entry);
     this.entries.free(entry);
   }
 
-  private release(entry: number): void {
-    const { entries, accounts, dedup, contents } = this;
-    if (entries.isInPool(entry)) {
-      accounts.of(entry).lru.remove(entry);
-      dedup.withdraw(entry);
-    }
-    contents.detach(entry);
+  /** Makes a page that is in no pool, and not counted, fail every read until it is written again. */
+  spoil(entry: number): void {
+    this.entries.set(entry, Word.fillLow, 1);
+    this.entries.set(entry, Word.fillHigh, ~fillChecksum(1, this.entries.get(entry, Word.checksum)));
+    this.entries.setContent(entry, formOf(Kind.sameFilled), 0);
+  }
+
+  private leavePool(entry: number, content: number): void {
+    this.accounts.of(entry).lru.remove(entry);
+    this.dedup.withdraw(entry, content);
   }
 
   private corruption(entry: number, where: string): ZswapError {

@@ -59,6 +59,7 @@ export class Maintenance {
     const { limit } = this;
     this.isReliefDue = false;
     if (this.jobs.stopSignal.aborted) return;
+    limit.fitMemory();
     limit.track();
     if (limit.isFull) this.shrink(limit, { covers: () => true, excessBytes: () => this.compactFor(limit.excessBytes) });
     for (const cgroup of this.cgroups.list()) {

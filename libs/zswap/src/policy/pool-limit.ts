@@ -1,9 +1,17 @@
+import type { SharedMemory } from '#system';
+import { FOLIO_BYTES } from '../limits.js';
 import type { PoolSet } from '../pools/pool-set.js';
+
+/** How much of a tmpfs the pools may take. The tables need the rest. */
+const POOL_SHARE = 0.95;
 
 /** Once the pools reach their limit, they refuse stores until they have shrunk to the accept threshold. */
 export class PoolLimit {
   peakBytes = 0;
   acceptThresholdPercent = 90;
+
+  /** The limit in force: `maxBytes`, or less where shared memory could not hold that. */
+  limitBytes: number;
 
   private wasReached = false;
   /** A lowered limit or a restore can leave the pools over the limit. Growth then counts from their lowest size since. */
@@ -12,22 +20,25 @@ export class PoolLimit {
   constructor(
     private readonly pools: PoolSet,
     public maxBytes: number,
-  ) {}
+    private readonly memory?: SharedMemory,
+  ) {
+    this.limitBytes = maxBytes;
+  }
 
   /** Whether a store would be refused now. */
   get isFull(): boolean {
-    return this.pools.usedBytes >= this.maxBytes || (this.wasReached && this.excessBytes > 0);
+    return this.pools.usedBytes >= this.limitBytes || (this.wasReached && this.excessBytes > 0);
   }
 
   /** How far the pools have grown past the limit. */
   get overshootBytes(): number {
     const { usedBytes } = this.pools;
-    return usedBytes - Math.max(this.maxBytes, Math.min(this.excusedBytes, usedBytes));
+    return usedBytes - Math.max(this.limitBytes, Math.min(this.excusedBytes, usedBytes));
   }
 
   /** How far the pools are above the accept threshold. */
   get excessBytes(): number {
-    return this.pools.usedBytes - this.thresholdOf(this.maxBytes);
+    return this.pools.usedBytes - this.thresholdOf(this.limitBytes);
   }
 
   /** How far writeback shrinks whatever has reached a limit of `maxBytes`. */
@@ -42,11 +53,19 @@ export class PoolLimit {
     if (this.excusedBytes > 0) this.excusedBytes = Math.min(this.excusedBytes, this.pools.usedBytes);
   }
 
+  /** Stops the pools short of filling their tmpfs, so that writeback starts and its entries still find room. */
+  fitMemory(): void {
+    const roomBytes = this.pools.usedBytes + (this.memory?.freeBytes() ?? Infinity);
+    const limitBytes = Math.min(this.maxBytes, Math.max(0, Math.floor(roomBytes * POOL_SHARE) - FOLIO_BYTES));
+    if (limitBytes < this.limitBytes) this.excuse();
+    this.limitBytes = limitBytes;
+  }
+
   /** A new limit starts afresh: having reached the old one says nothing about it. */
   change(maxBytes: number, acceptThresholdPercent: number): void {
     if (maxBytes !== this.maxBytes) this.wasReached = false;
-    if (maxBytes < this.maxBytes) this.excuse();
     this.maxBytes = maxBytes;
+    this.fitMemory();
     this.acceptThresholdPercent = acceptThresholdPercent;
     this.pools.setBudget(maxBytes);
   }

@@ -133,8 +133,7 @@ export class Regrouper {
       const group = groups.create(image, accounts.of(members[0].entry));
       if (group < 0) return;
       for (const { entry, position } of members) {
-        contents.detach(entry);
-        contents.attach(entry, formOf(Kind.grouped, position, 0, 0, priority), group);
+        contents.replace(entry, formOf(Kind.grouped, position, 0, 0, priority), group);
       }
     }
     this.limit.track();

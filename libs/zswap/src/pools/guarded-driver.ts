@@ -1,6 +1,6 @@
 import { isUint8Array } from 'node:util/types';
 import { messageOf } from '#system';
-import type { AnyDriver, MallocError, PageAllocator } from '#zpool';
+import type { AnyDriver, MallocError } from '#zpool';
 import { decode } from '../codecs/codecs.js';
 import { ZswapError } from '../errors.js';
 
@@ -18,12 +18,11 @@ export class GuardedDriver {
 
   constructor(
     private readonly driver: AnyDriver,
-    pages: PageAllocator,
-    options: Readonly<Record<string, unknown>>,
+    makePool: () => unknown,
     private readonly onFault: (fault: ZswapError) => void,
   ) {
     try {
-      this.pool = driver.create('zswap', pages, options);
+      this.pool = makePool();
     } catch (cause) {
       throw new ZswapError('invalid_argument', `Driver ${driver.type} made no pool: ${messageOf(cause)}`, { cause });
     }

@@ -1,25 +1,38 @@
 import { PAGE_SIZE } from '#system';
-import { PageAllocator } from '#zpool';
+import { PageAllocator, type DriverTable, type PoolRecovery } from '#zpool';
+import type { Shared } from '../catalog.js';
 import { ZswapError } from '../errors.js';
 import { LIMITS } from '../limits.js';
-import { GuardedDriver } from './guarded-driver.js';
-import { Pool, type PoolRecipe } from './pool.js';
+import { GuardedDriver, type Handle } from './guarded-driver.js';
+import { adoptReference, PART_BYTES, Pool, type PoolRecipe } from './pool.js';
+
+/** What the catalog says of a pool, under `pool/ID`. */
+export interface PoolNote extends Omit<PoolRecipe, 'driver'> {
+  readonly driver: string;
+  readonly canRecover: boolean;
+}
+
+export interface RecoveringPool {
+  adopt(reference: number, length: number): boolean;
+  finish(): void;
+}
 
 /** The pool that takes new objects, and the older ones, which live until their last object is freed. */
 export class PoolSet {
   readonly allocator = new PageAllocator();
-  current: Pool;
+  /** Set by the first `switchTo`, which comes after recovery. */
+  current!: Pool;
   all: Pool[] = [];
 
   private readonly byId: (Pool | undefined)[] = new Array<undefined>(LIMITS.pools).fill(undefined);
 
   constructor(
-    recipe: PoolRecipe,
     maxBytes: number,
     private readonly onFault: (fault: ZswapError) => void,
+    private readonly shared?: Shared,
   ) {
     this.setBudget(maxBytes);
-    this.current = this.create(recipe);
+    if (shared) this.allocator.share(shared.memory);
   }
 
   get totalBytes(): number {
@@ -70,9 +83,8 @@ export class PoolSet {
 
   /** Makes a pool of this recipe current, reviving one that is draining. On failure the current one stays. */
   switchTo(recipe: PoolRecipe): void {
-    const previous = this.current;
     this.current = this.all.find((pool) => isSameRecipe(pool.recipe, recipe)) ?? this.create(recipe);
-    this.destroyIfDrained(previous);
+    for (const pool of this.all) this.destroyIfDrained(pool);
   }
 
   free(id: number, reference: number, length: number): void {
@@ -101,21 +113,57 @@ export class PoolSet {
     this.allocator.trim();
   }
 
+  /** Deletes what a pool that is gone has in shared memory. */
+  dropTables(id: number): void {
+    for (const name of [`pool${id}`, `chains${id}`]) this.allocator.dropTables(name);
+  }
+
+  /** Begins to recover a pool. Call `adopt` for each live reference, and `finish` when all pools have theirs. */
+  recover(id: number, recipe: PoolRecipe): RecoveringPool {
+    const { driver, driverOptions } = recipe;
+    const recovery = driver.recover?.(`pool${id}`, this.allocator, driverOptions) as PoolRecovery<unknown, Handle>;
+    const parts = this.partsOf(id);
+    const sums = { referenceCount: 0, storedBytes: 0 };
+    return {
+      adopt(reference, length) {
+        if (!adoptReference(recovery, parts, reference, length)) return false;
+        sums.referenceCount++;
+        sums.storedBytes += length;
+        return true;
+      },
+      finish: () => {
+        const pool = this.add(id, recipe, () => recovery.finish(), parts);
+        Object.assign(pool, sums);
+      },
+    };
+  }
+
   private create(recipe: PoolRecipe): Pool {
     const id = this.byId.indexOf(undefined);
     if (id < 0) throw new ZswapError('limit_exceeded', `${LIMITS.pools} pools still hold pages; let some drain first`);
-    const pool = new Pool(
-      id,
-      recipe,
-      new GuardedDriver(recipe.driver, this.allocator, recipe.driverOptions, this.onFault),
-    );
+    const { driver, driverOptions } = recipe;
+    // A process that was killed may have left tables under this id.
+    this.dropTables(id);
+    const note: PoolNote = { ...recipe, driver: driver.type, canRecover: driver.recover !== undefined };
+    this.shared?.catalog.set(`pool/${id}`, note);
+    const name = driver.recover ? `pool${id}` : 'zswap';
+    return this.add(id, recipe, () => driver.create(name, this.allocator, driverOptions), this.partsOf(id));
+  }
+
+  private add(id: number, recipe: PoolRecipe, makePool: () => unknown, parts: DriverTable): Pool {
+    const pool = new Pool(id, recipe, new GuardedDriver(recipe.driver, makePool, this.onFault), parts);
     this.all.push((this.byId[id] = pool));
     return pool;
+  }
+
+  private partsOf(id: number): DriverTable {
+    return this.allocator.table(`chains${id}`, 'parts', PART_BYTES);
   }
 
   private destroyIfDrained(pool: Pool): void {
     if (pool === this.current || pool.referenceCount > 0) return;
     pool.driver.destroy();
+    this.dropTables(pool.id);
     this.byId[pool.id] = undefined;
     this.all = this.all.filter((other) => other !== pool);
   }

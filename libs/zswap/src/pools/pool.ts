@@ -5,19 +5,20 @@
 //   2^47 + n      a chain of objects that starts at part n, for more bytes than the driver takes at once
 //
 //   part   | reference, low 32 bits | reference, high bits | length | next part, or 0 |
-import { PAGE_SIZE, RecordTable } from '#system';
-import type { AnyDriver } from '#zpool';
+import { PAGE_SIZE } from '#system';
+import type { AnyDriver, DriverTable, PoolRecovery } from '#zpool';
 import { Encoding } from '../codecs/codec.js';
 import { decode, type Codec } from '../codecs/codecs.js';
 import type { GuardedDriver, Handle } from './guarded-driver.js';
 
 /** What `put` returns in the place of a reference. */
-const NO_MEMORY = -1;
+export const NO_MEMORY = -1;
 export const TOO_LARGE = -2;
 
 const BOXED = 2 ** 46;
 const CHAINED = 2 ** 47;
 const [LOW, HIGH, LENGTH, NEXT] = [0, 1, 2, 3];
+export const PART_BYTES = 16;
 const BOX_BYTES = 8;
 /** A driver that does not take this much would cost more in parts than it saves. */
 const MIN_PART_BYTES = 32;
@@ -36,7 +37,6 @@ export class Pool {
   /** How many references are live, and the sum of their lengths. */
   referenceCount = 0;
   storedBytes = 0;
-  readonly parts = new RecordTable(16);
 
   private maxObjectBytes = PAGE_SIZE;
   private readonly boxes: (Handle | undefined)[] = [];
@@ -46,6 +46,7 @@ export class Pool {
     readonly id: number,
     readonly recipe: PoolRecipe,
     readonly driver: GuardedDriver,
+    readonly parts: DriverTable,
   ) {}
 
   get metadataBytes(): number {
@@ -68,7 +69,7 @@ export class Pool {
     if (assembly.length < length) assembly = new Uint8Array(length);
     for (let part = reference - CHAINED, offset = 0; part !== 0; part = this.parts.get(part, NEXT)) {
       const piece = new Uint8Array(assembly.buffer, offset, this.parts.get(part, LENGTH));
-      if (!this.read(this.referenceIn(part), piece.length, Encoding.raw, piece)) return false;
+      if (!this.read(referenceIn(this.parts, part), piece.length, Encoding.raw, piece)) return false;
       offset += piece.length;
     }
     return decode(encoding, assembly, length, target);
@@ -110,7 +111,11 @@ export class Pool {
         const piece = data.subarray(offset, offset + partBytes);
         const reference = this.putObject(piece);
         if (reference < 0) return reference;
-        const part = this.parts.allocate();
+        const part = this.parts.tryAllocate();
+        if (part === 0) {
+          this.freeObject(reference);
+          return NO_MEMORY;
+        }
         this.parts.set(part, LOW, reference);
         this.parts.set(part, HIGH, reference / 2 ** 32);
         this.parts.set(part, LENGTH, piece.length);
@@ -147,7 +152,7 @@ export class Pool {
   private freeChain(head: number): void {
     for (let part = head; part !== 0;) {
       const next = this.parts.get(part, NEXT);
-      this.freeObject(this.referenceIn(part));
+      this.freeObject(referenceIn(this.parts, part));
       this.parts.free(part);
       part = next;
     }
@@ -156,8 +161,27 @@ export class Pool {
   private handleOf(reference: number): Handle {
     return reference < BOXED ? reference : (this.boxes[reference - BOXED] as Handle);
   }
+}
 
-  private referenceIn(part: number): number {
-    return this.parts.get(part, HIGH) * 2 ** 32 + this.parts.get(part, LOW);
+function referenceIn(parts: DriverTable, part: number): number {
+  return parts.get(part, HIGH) * 2 ** 32 + parts.get(part, LOW);
+}
+
+/** Has a recovering driver keep the objects behind a reference. False if they are not all there. */
+export function adoptReference(
+  recovery: PoolRecovery<unknown, Handle>,
+  parts: DriverTable,
+  reference: number,
+  length: number,
+): boolean {
+  if (reference < CHAINED)
+    return reference < BOXED && length > 0 && length <= PAGE_SIZE && recovery.adopt(reference, length);
+  let restBytes = length;
+  // A part is adopted only once, so a damaged chain cannot go round in a circle.
+  for (let part = reference - CHAINED; part !== 0; part = parts.get(part, NEXT)) {
+    if (!parts.adopt(part) || referenceIn(parts, part) >= BOXED) return false;
+    if (!adoptReference(recovery, parts, referenceIn(parts, part), parts.get(part, LENGTH))) return false;
+    restBytes -= parts.get(part, LENGTH);
   }
+  return restBytes === 0 && length > 0;
 }

@@ -5,6 +5,7 @@ import type { DeviceParts } from '../devices/device-parts.js';
 import type { Log } from '../log.js';
 import type { Accounts } from '../pages/accounts.js';
 import type { SnapshotHeader } from './format.js';
+import type { Keeper } from './keeper.js';
 import type { Snapshots } from './snapshots.js';
 import type { StateFile } from './state-file.js';
 
@@ -15,28 +16,40 @@ export class Closer {
     private readonly device: DeviceParts,
     private readonly stateFile: StateFile | undefined,
     private readonly snapshots: Snapshots,
+    private readonly keeper: Keeper | undefined,
     private readonly accounts: Accounts,
     private readonly turns: Mutex,
     private readonly log: Log,
   ) {}
 
-  /** Throws only if pages could not be kept. A device that has lost its pages saves nothing, and so stays that way. */
-  async close(isWhole: boolean): Promise<void> {
-    const { stateFile } = this;
-    const { name, slots, link } = this.device;
+  /**
+   * Throws only if pages could not be saved. A device that has lost its pages saves nothing, and so stays that way. With
+   * `staysInMemory`, a device that the next process would find in shared memory is not saved either.
+   */
+  async close(isWhole: boolean, staysInMemory: boolean): Promise<void> {
+    const { stateFile, keeper } = this;
+    const { name, link } = this.device;
     try {
-      await this.patiently(Promise.resolve(link?.flush())).catch((error: unknown) => {
-        if (!stateFile) throw error;
-        this.log('error', `${messageOf(error)}; what the image lacks is kept in ${stateFile.path}`);
-      });
-      if (isWhole && stateFile) await this.saveUnlessIntact(stateFile);
-      // If the store could not be sealed, it may still move records. The snapshot has copies of those, and must stay.
-      slots.savedCopy = undefined;
+      keeper?.refresh();
+      if (!(staysInMemory && keeper?.keepsPages)) await this.putAway(isWhole);
     } finally {
-      await link?.close(!stateFile).catch((error: unknown) => {
+      await link?.close(!stateFile && !keeper?.keepsPages).catch((error: unknown) => {
         this.log('warn', `Cannot close the backing store of ${name}: ${messageOf(error)}`);
       });
     }
+  }
+
+  private async putAway(isWhole: boolean): Promise<void> {
+    const { stateFile } = this;
+    const { slots, link } = this.device;
+    await this.patiently(Promise.resolve(link?.flush())).catch((error: unknown) => {
+      if (!stateFile) throw error;
+      this.log('error', `${messageOf(error)}; what the image lacks is kept in ${stateFile.path}`);
+    });
+    if (isWhole && stateFile) await this.saveUnlessIntact(stateFile);
+    // If the store could not be sealed, it may still move records. The snapshot has copies of those, and must stay.
+    slots.savedCopy = undefined;
+    this.keeper?.withdraw();
   }
 
   private async saveUnlessIntact(stateFile: StateFile): Promise<void> {

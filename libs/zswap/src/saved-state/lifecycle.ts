@@ -6,7 +6,9 @@ import { HUNG_MS, SYNC_PATIENCE_MS } from '../devices/backing-health.js';
 import type { DeviceParts, OpenDevices } from '../devices/device-parts.js';
 import type { Folios } from '../devices/folios.js';
 import type { Log } from '../log.js';
+import type { Jobs } from '../policy/jobs.js';
 import type { Closer } from './closer.js';
+import type { Keeper } from './keeper.js';
 import type { Opener } from './opener.js';
 import type { SavingRoom } from './saving-room.js';
 import type { StateFile } from './state-file.js';
@@ -31,6 +33,7 @@ export class Lifecycle {
     private readonly stateFile: StateFile | undefined,
     private readonly opener: Opener,
     private readonly closer: Closer,
+    private readonly keeper: Keeper | undefined,
     private readonly folios: Folios,
     private readonly alone: Alone,
     private readonly room: SavingRoom,
@@ -51,7 +54,7 @@ export class Lifecycle {
   }
 
   /** Loading a damaged file again and again would cost the other devices too much, so only a person retries that. */
-  get isRetryDue(): boolean {
+  private get isRetryDue(): boolean {
     if (this.state !== 'unavailable' || this.isClosed || this.opening || this.opener.stage === 'loading') return false;
     return this.clock.nowMs() - this.triedAtMs >= RETRY_MS;
   }
@@ -100,8 +103,19 @@ export class Lifecycle {
   }
 
   /** To be called after `drain`. */
-  async close(): Promise<void> {
-    if (this.state !== 'unavailable') await this.closer.close(this.state === 'whole');
+  async close(staysInMemory: boolean): Promise<void> {
+    if (this.state !== 'unavailable') await this.closer.close(this.state === 'whole', staysInMemory);
+  }
+
+  /** Whether the next process would find every page in shared memory. */
+  get isInSharedMemory(): boolean {
+    return this.keeper?.keepsPages ?? false;
+  }
+
+  /** The work of each second. */
+  tick(jobs: Jobs): void {
+    if (this.isRetryDue) jobs.start(this, () => this.tryToOpen());
+    if (!this.isClosed) this.keeper?.refresh();
   }
 
   /** Deletes all that the device has, except an image. If that cannot be flushed, this throws and the device stays. */
@@ -118,10 +132,12 @@ export class Lifecycle {
       this.room.delete(device);
       try {
         await device.link?.stop();
+        this.keeper?.withdraw();
         await this.stateFile?.remove();
         await (this.state === 'unavailable' ? this.opener.discardStore() : device.link?.close(true));
       } finally {
         await device.slots.abandon();
+        this.keeper?.end();
       }
     });
   }
@@ -138,6 +154,7 @@ export class Lifecycle {
 
   private async enter(state: 'whole' | 'lost'): Promise<void> {
     const { device, stateFile } = this;
+    if (state === 'whole' && this.state !== 'whole') await this.opener.announce();
     if (stateFile) await this.room.add(device, stateFile);
     this.openDevices.set(device.usage, device);
     device.link?.start();

@@ -1,7 +1,7 @@
 import { dirname } from 'node:path';
 import { messageOf, PAGE_SIZE, type Files } from '#system';
 import type { DeviceParts } from '../devices/device-parts.js';
-import { LIMITS } from '../limits.js';
+import { FOLIO_BYTES } from '../limits.js';
 import type { Log } from '../log.js';
 import type { PoolLimit } from '../policy/pool-limit.js';
 import type { StateFile } from './state-file.js';
@@ -9,7 +9,6 @@ import type { StateFile } from './state-file.js';
 /** The most that a saved page takes besides its bytes, and what a file takes besides its pages. */
 const RECORD_BYTES = 25;
 const FILE_BYTES = 2 * PAGE_SIZE;
-const FOLIO_BYTES = LIMITS.folioPages * PAGE_SIZE;
 /** Writeback shrinks a pool by about a tenth, and new pages then fill that again. */
 const REFILL_FACTOR = 1.125;
 

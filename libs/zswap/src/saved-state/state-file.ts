@@ -4,15 +4,30 @@
 //   PATH.live   without PATH: the device has changed since, and its pages are in RAM alone
 //
 // The first change renames one to the other before it is acknowledged. A rename needs no room on the disk.
+//
+// PATH.live may also be written ahead, as a marker in JSON that says who is running. The first change then moves PATH
+// out of the way instead.
 import { dirname } from 'node:path';
 import { codeOf, messageOf, removeDraft, replaceFile, type Files, type OpenFile } from '#system';
 import type { SavedCopy } from '../devices/slots.js';
 import { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
+import { parseJson } from './shared-layout.js';
+
+/** Version 1. */
+export interface Marker {
+  readonly version: 1;
+  readonly bootId?: string;
+  /** Names the device's pages in shared memory. */
+  readonly token?: string;
+}
+
+const MAX_MARKER_BYTES = 1024;
 
 export class StateFile implements SavedCopy {
   private readonly livePath: string;
   private isCurrent = false;
+  private isMarked = false;
   private emptying: Promise<unknown> | undefined;
 
   constructor(
@@ -51,7 +66,7 @@ export class StateFile implements SavedCopy {
       throw new ZswapError('save_failed', `Cannot mark ${this.path} as out of date: ${messageOf(cause)}`, { cause });
     }
     this.isCurrent = false;
-    this.emptying = this.files.empty(this.livePath).catch(() => undefined);
+    this.emptying = this.isMarked ? this.removeDraft() : this.files.empty(this.livePath).catch(() => undefined);
   }
 
   beforeMove(): void {
@@ -66,15 +81,39 @@ export class StateFile implements SavedCopy {
     return this.files.open(this.path, 'r');
   }
 
-  /** Replaces the snapshot at once, or leaves things as they were. */
-  async save(write: (file: OpenFile) => Promise<void>): Promise<void> {
+  /** The last run's marker, if it wrote one. */
+  async readMarker(): Promise<Partial<Marker> | undefined> {
+    if (!this.files.existsSync(this.livePath)) return undefined;
+    const file = await this.files.open(this.livePath, 'r');
+    try {
+      const bytes = Buffer.alloc(MAX_MARKER_BYTES);
+      const marker = parseJson<Marker>(bytes.subarray(0, (await file.read(bytes, 0, bytes.length, 0)).bytesRead));
+      return marker?.version === 1 ? marker : undefined;
+    } finally {
+      await file.close();
+    }
+  }
+
+  /** Writes the marker, unless the last run's says the same. Nothing may change meanwhile. */
+  async mark(marker: Marker): Promise<void> {
+    const text = JSON.stringify(marker);
+    if (text !== JSON.stringify(await this.readMarker())) {
+      await this.files.makeFolder(dirname(this.path));
+      await replaceFile(this.files, this.livePath, (file) => file.appendFile(Buffer.from(text)));
+    }
+    this.isMarked = true;
+  }
+
+  /** Replaces the snapshot at once, or leaves things as they were. The marker stays only if the device `goesOn`. */
+  async save(write: (file: OpenFile) => Promise<void>, goesOn = false): Promise<void> {
     try {
       await this.emptying;
       await this.files.makeFolder(dirname(this.path));
       await replaceFile(this.files, this.path, write);
       this.isCurrent = true;
       // No `await` from here on: a change that came in between would make a marker, which the next line would delete.
-      this.files.removeSync(this.livePath);
+      this.isMarked &&= goesOn;
+      if (!this.isMarked) this.files.removeSync(this.livePath);
       this.files.syncFolderSync(dirname(this.path));
     } catch (cause) {
       throw new ZswapError('save_failed', `Cannot save ${this.path}: ${messageOf(cause)}`, { cause });
@@ -93,12 +132,14 @@ export class StateFile implements SavedCopy {
 
   private withdraw(): void {
     try {
-      this.files.renameSync(this.path, this.livePath);
+      // Somebody may have deleted the marker, and then only the rename would show a crash.
+      this.isMarked &&= this.files.existsSync(this.livePath);
+      this.files.renameSync(this.path, this.isMarked ? `${this.path}.draft` : this.livePath);
     } catch (error) {
       if (codeOf(error) !== 'ENOENT') throw error;
       // Somebody has deleted the snapshot, and perhaps its folder; nothing is left that could mislead.
       if (!this.files.existsSync(dirname(this.path))) return this.log('error', `The folder of ${this.path} is gone`);
-      this.files.createEmptySync(this.livePath);
+      if (!this.isMarked) this.files.createEmptySync(this.livePath);
     }
     this.files.syncFolderSync(dirname(this.path));
   }

@@ -1,0 +1,93 @@
+// Shared memory, version 1. It is a folder on a tmpfs with these files:
+//
+//   layout             JSON: the version, and the boot in which the folder was made
+//   catalog            the devices, accounts and pools that the tables name by number     catalog.ts
+//   entries, commits   the entry table and its log                                        entry-table.ts, commit-log.ts
+//   groups             cold groups                                                        cold-groups.ts
+//   pages              the pages of all pools
+//   chainsN.parts      the chains of pool N                                               pool.ts
+//   poolN.*            the tables of its driver
+//   rescued-DEVICE     (slot u32 | page) ...: pages of an image that a spill overwrites   ledger.ts
+//
+// Tables are sparse arrays of records in the machine's byte order. A change to any of these, or to a built-in driver's
+// layout, needs a new version.
+import { createHash } from 'node:crypto';
+import { lstatSync } from 'node:fs';
+import { join } from 'node:path';
+import { codeOf, messageOf, SharedFolder, type SharedMemory } from '#system';
+import { Catalog, type Shared } from '../catalog.js';
+import { ZswapError } from '../errors.js';
+import { FOLIO_BYTES } from '../limits.js';
+
+const VERSION = 1;
+const AUTO_FOLDER = '/dev/shm';
+/** The tables take a few percent more than the pool. */
+const ROOM_FACTOR = 1.1;
+
+/** What the folders of this user's caches start with. */
+export const FOLDER_PREFIX = `zswapd-${process.geteuid?.()}-`;
+
+/** The folder of the cache with this key, for a setting other than `off`. */
+export function sharedFolderOf(setting: string, key: string): string {
+  const digest = createHash('sha256').update(key).digest('hex').slice(0, 16);
+  return join(setting === 'auto' ? AUTO_FOLDER : setting, FOLDER_PREFIX + digest);
+}
+
+/** Opens a cache's folder. With `auto`, it gives the reason instead where there is no place for a new one. */
+export function openSharedFolder(setting: string, key: string, poolBytes: number): SharedMemory | string {
+  const path = sharedFolderOf(setting, key);
+  let memory: SharedMemory;
+  try {
+    memory = SharedFolder.open(path);
+  } catch (cause) {
+    // Going on without a folder of ours would give up the pages in it.
+    if (setting === 'auto' && !isOwn(path)) return messageOf(cause);
+    throw new ZswapError(codeOf(cause) === 'EBUSY' ? 'in_use' : 'invalid_argument', messageOf(cause), { cause });
+  }
+  const [freeMib, neededMib] = [memory.freeBytes(), poolBytes * ROOM_FACTOR + 2 * FOLIO_BYTES].map((bytes) =>
+    Math.ceil(bytes / 2 ** 20),
+  );
+  if (setting !== 'auto' || freeMib >= neededMib || memory.names().length > 0) return memory;
+  memory.close();
+  return `${AUTO_FOLDER} has ${freeMib} MiB free, and a full pool needs ${neededMib} MiB`;
+}
+
+/** Throws if the memory has another version's layout. Empties it if it is from another boot, or was never finished. */
+export function prepareLayout(memory: SharedMemory, bootId: string | undefined): Shared {
+  const layout = parseJson<{ version: unknown; bootId: unknown }>(memory.read('layout'));
+  if (typeof layout?.version === 'number' && layout.version !== VERSION) {
+    const problem = `The shared memory in ${memory.path} has layout version ${layout.version}, and this zswapd reads ${VERSION}`;
+    throw new ZswapError(
+      'bad_state_file',
+      `${problem}. It is left as it was: start the version that wrote it, and stop that cleanly`,
+    );
+  }
+  if (layout?.version !== VERSION || layout.bootId !== bootId) {
+    emptyLayout(memory);
+    memory.replace('layout', Buffer.from(JSON.stringify({ version: VERSION, bootId })));
+  }
+  return { memory, catalog: new Catalog(memory) };
+}
+
+export function emptyLayout(memory: SharedMemory): void {
+  // Without this one, whatever a kill leaves of the others counts for nothing.
+  memory.remove('layout');
+  for (const name of memory.names()) memory.remove(name);
+}
+
+export function parseJson<T>(bytes: Buffer | undefined): Partial<T> | undefined {
+  try {
+    return (JSON.parse(String(bytes)) as Partial<T> | null) ?? undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function isOwn(path: string): boolean {
+  try {
+    const stats = lstatSync(path);
+    return stats.isDirectory() && stats.uid === process.geteuid?.() && (stats.mode & 0o077) === 0;
+  } catch {
+    return false;
+  }
+}
