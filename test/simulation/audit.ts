@@ -31,7 +31,7 @@ class Recount {
     return this.books.get(account) as Books;
   }
 
-  countDevice({ device, medium, name }: Client): void {
+  countDevice({ device, medium, name }: Audited['clients'][number]): void {
     const { entries, accounts } = this.core;
     const { slots, usage } = device.parts;
     let [backedCount, aliasBytes] = [0, 0];
@@ -84,12 +84,17 @@ class Recount {
   }
 }
 
-export function audit({ world, cache: { core }, clients }: Machine): void {
+type Audited = Pick<Machine, 'world' | 'cache'> & { clients: Pick<Client, 'device' | 'medium' | 'name'>[] };
+
+export function audit({ world, cache: { core }, clients }: Audited): void {
   const { entries, groups, pools } = core;
   const recount = new Recount(world, core);
   for (const client of clients) recount.countDevice(client);
   auditAccounts(world, core, recount);
 
+  entries.records.forEachReadable((entry) => {
+    if (entries.records.has(entry) && entries.kind(entry) >= Kind.ledger) recount.entryCount++;
+  });
   same(world, 'entries', entries.records.count, recount.entryCount);
   for (const [content, count] of recount.aliasCounts) {
     same(world, 'the aliases of shared content', entries.get(content, Word.slot), Math.max(2, count));

@@ -25,9 +25,10 @@ export class ScratchBuild {
 
   /** In a process of its own, where the collector need not walk the compiler's heap. */
   run(parameters, options) {
+    const main = parameters.includes('--kills') ? 'kills/main.js' : 'main.js';
     return spawnSync(
       process.execPath,
-      [...V8_FLAGS, join(this.folder, 'dist/test/simulation/main.js'), ...parameters],
+      [...V8_FLAGS, join(this.folder, 'dist/test/simulation', main), ...parameters],
       options,
     );
   }

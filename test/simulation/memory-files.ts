@@ -2,8 +2,8 @@ import type { Files, OpenFile } from '#system';
 import { injected, type World } from './world.js';
 
 /** A state folder that is slow, fails, and keeps what it has through a crash. */
-export function memoryFiles(world: World): Files {
-  const files = new Map<string, { bytes: Buffer }>([['/state', { bytes: Buffer.alloc(0) }]]);
+export function memoryFiles(world: World, files = new Map<string, { bytes: Buffer }>()): Files {
+  files.set('/state', { bytes: Buffer.alloc(0) });
   const mayFail = () => {
     if (world.strikes('file', 'fault: state folder')) throw injected('EIO');
   };
