@@ -29,7 +29,7 @@ export interface DeviceView extends DeviceStats {
   readonly cgroup: string;
   /** As in the config, without a password. */
   readonly backing: ({ readonly type: 'swapfile' | 'image' | 'redis' } & Readonly<Record<string, unknown>>) | null;
-  readonly afterCrash: 'refuse' | 'reset';
+  readonly afterCrash: 'refuse' | 'reset' | 'resetAfterReboot';
   readonly memLimit: number | 'max';
   readonly writebackBudget: number | 'max';
   readonly writebackBudgetDaily: boolean;

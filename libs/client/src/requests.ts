@@ -14,7 +14,7 @@ export interface DeviceChange {
   readonly writebackBudgetDaily?: boolean;
   /** Or `never`. */
   readonly idleWritebackAge?: Duration;
-  readonly afterCrash?: 'refuse' | 'reset';
+  readonly afterCrash?: 'refuse' | 'reset' | 'resetAfterReboot';
   readonly resetPeak?: boolean;
 }
 

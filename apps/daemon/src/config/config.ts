@@ -22,6 +22,8 @@ export interface Config {
   readonly folder: string;
   readonly stateDir: string;
   readonly lockMemory: boolean;
+  /** `auto`, `off` or a folder. */
+  readonly sharedMemory: string;
   readonly log: Required<LogConfig>;
   readonly http: HttpConfig & { readonly listen: string };
   readonly nbd: NbdConfig & { readonly listen: NbdListenerConfig[] };
@@ -43,7 +45,7 @@ export function plainCopy<T>(value: T): T {
 
 export function resolveConfig(checked: ConfigFile, file: string | undefined, environment: NodeJS.ProcessEnv): Config {
   const folder = file === undefined ? process.cwd() : dirname(resolve(file));
-  const { http, nbd, log, cgroups = [], devices = [], ...rest } = plainCopy(checked);
+  const { http, nbd, log, cgroups = [], devices = [], sharedMemory = 'auto', ...rest } = plainCopy(checked);
   const at = (path: string): string => resolve(folder, withHome(path));
   const stateDir = at(rest.stateDir ?? defaultStateDir(environment));
   const listeners = nbd?.listen ?? [{ address: `unix:${join(stateDir, 'nbd.sock')}` }];
@@ -52,6 +54,7 @@ export function resolveConfig(checked: ConfigFile, file: string | undefined, env
     folder,
     stateDir,
     lockMemory: rest.lockMemory ?? false,
+    sharedMemory: ['auto', 'off'].includes(sharedMemory) ? sharedMemory : at(sharedMemory),
     log: { level: 'info', format: 'auto', ...log },
     http: { listen: addressAt(folder, http?.listen ?? DEFAULT_HTTP_LISTEN), tls: withFiles(http?.tls, at) },
     nbd: {

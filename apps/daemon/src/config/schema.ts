@@ -116,7 +116,7 @@ export class DeviceLimits {
   @Optional(limit) writebackBudget?: number | 'max';
   @Optional(flag) writebackBudgetDaily?: boolean;
   @Optional(orWord(duration, 'never')) idleWritebackAge?: number | 'never';
-  @Optional(choice(['refuse', 'reset'])) afterCrash?: 'refuse' | 'reset';
+  @Optional(choice(['refuse', 'reset', 'resetAfterReboot'])) afterCrash?: 'refuse' | 'reset' | 'resetAfterReboot';
 }
 
 export class DeviceConfig extends DeviceLimits {
@@ -175,6 +175,7 @@ export class LogConfig {
 export class ConfigFile {
   @Optional(text) stateDir?: string;
   @Optional(flag) lockMemory?: boolean;
+  @Optional(text) sharedMemory?: string;
   @Optional(section(LogConfig)) log?: LogConfig;
   @Optional(section(HttpConfig)) http?: HttpConfig;
   @Optional(section(NbdConfig)) nbd?: NbdConfig;
