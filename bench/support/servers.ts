@@ -1,11 +1,12 @@
 import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { request } from 'node:http';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { StatsView } from '#client';
+import { sharedFolderOf } from '#zswap/internal';
 import { ROOT, SCRATCH } from './workbench.js';
 
 const TOKEN = 'benchmark';
@@ -69,7 +70,9 @@ export class Server {
 
 /** The built daemon, with the default config but for `config`. */
 export class Zswapd extends Server {
-  static start(config: object = {}, root = ROOT): Promise<Zswapd> {
+  private sharedFolder?: string;
+
+  static async start(config: object = {}, root = ROOT): Promise<Zswapd> {
     const server = new Zswapd();
     const file = join(server.folder, 'config.json');
     writeFileSync(
@@ -78,7 +81,17 @@ export class Zswapd extends Server {
     );
     const { bin } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
     const args = [join(root, bin.zswapd), 'serve', '--config', file];
-    return server.run(join(server.folder, 'daemon.json'), process.execPath, args);
+    await server.run(join(server.folder, 'daemon.json'), process.execPath, args);
+    const { instanceId } = JSON.parse(readFileSync(join(server.folder, 'settings.json'), 'utf8')).settings;
+    server.sharedFolder = sharedFolderOf('auto', `${instanceId} ${realpathSync(server.folder)}`);
+    process.once('exit', server.freeSharedMemory);
+    return server;
+  }
+
+  override async kill(): Promise<void> {
+    await super.kill();
+    process.off('exit', this.freeSharedMemory);
+    this.freeSharedMemory();
   }
 
   /** Throws unless the request succeeds. */
@@ -100,4 +113,8 @@ export class Zswapd extends Server {
     const { poolBytes, metadataBytes } = await this.stats();
     return poolBytes + metadataBytes;
   }
+
+  private readonly freeSharedMemory = (): void => {
+    if (this.sharedFolder) rmSync(this.sharedFolder, { recursive: true, force: true, maxRetries: 3 });
+  };
 }

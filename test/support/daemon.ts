@@ -1,10 +1,11 @@
 // The built daemon as a real process, in a scratch folder of its own.
 import { spawn } from 'node:child_process';
-import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
+import { sharedFolderOf } from '#zswap/internal';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const MAIN = join(ROOT, 'dist/apps/cli/src/main.js');
@@ -17,7 +18,7 @@ export function scratchFolder() {
   return folders.at(-1);
 }
 
-/** For `afterEach` or `afterAll`: kills the daemons that still run, and deletes the scratch folders. */
+/** For `afterEach` or `afterAll`: kills the daemons that still run, and deletes their folders and shared memory. */
 export async function cleanUp() {
   await Promise.all([...running].map((daemon) => daemon.stop('SIGKILL')));
   for (const folder of folders.splice(0)) rmSync(folder, { recursive: true, force: true });
@@ -62,6 +63,8 @@ export class Daemon {
   token;
   /** As `HOST:PORT` or `unix:PATH`. */
   nbdAddresses;
+  /** Where its shared memory is, or would be if it were on. Known once it is ready or has ended. */
+  sharedFolder;
 
   /** Does not wait: see `ready`, or `exited` for a daemon that should refuse to start. */
   constructor(
@@ -83,6 +86,7 @@ export class Daemon {
     this.process = spawn(command, [...args, ...(options.args ?? [])], { env: environment(options.env) });
     for (const stream of [this.process.stdout, this.process.stderr]) stream.on('data', (text) => (this.output += text));
     this.exited = new Promise((resolve) => this.process.on('close', (code, signal) => resolve(code ?? signal)));
+    this.process.on('exit', () => this.findSharedFolder());
     running.add(this);
     void this.exited.then(() => running.delete(this));
   }
@@ -106,6 +110,7 @@ export class Daemon {
     await until(() => this.output.includes('is ready') || !running.has(this), 120_000);
     if (!running.has(this)) throw new Error(`The daemon did not start:\n${this.output}`);
     ({ url: this.url, nbd: this.nbdAddresses } = JSON.parse(readFileSync(join(this.stateDir, 'daemon.json'), 'utf8')));
+    this.findSharedFolder();
     const tokenFile = join(this.stateDir, 'token');
     this.token = this.options.env?.ZSWAPD_TOKEN ?? (existsSync(tokenFile) && readFileSync(tokenFile, 'utf8').trim());
     return this;
@@ -182,6 +187,22 @@ export class Daemon {
   /** From /proc, so that it costs the daemon nothing. */
   get residentBytes() {
     return 1024 * Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${this.process.pid}/status`, 'utf8'))[1]);
+  }
+
+  /** Notes it for `cleanUp`, since a killed daemon leaves it behind. */
+  private findSharedFolder() {
+    if (this.sharedFolder) return;
+    let key;
+    try {
+      const { instanceId } = JSON.parse(readFileSync(join(this.stateDir, 'settings.json'), 'utf8')).settings;
+      key = `${instanceId} ${realpathSync(join(this.folder, 'state'))}`;
+    } catch {
+      // Without its settings, a daemon does not get as far as shared memory.
+      return;
+    }
+    const { sharedMemory = 'auto' } = this.config;
+    const place = ['auto', 'off'].includes(sharedMemory) ? 'auto' : resolve(this.folder, String(sharedMemory));
+    folders.push((this.sharedFolder = sharedFolderOf(place, key)));
   }
 }
 
