@@ -58,7 +58,7 @@ it('shows a full or missing swap file, keeps every page, and recovers by itself'
 it('says so loudly when a full disk keeps it from saving, and then refuses the device', async () => {
   // In blocks of 512 bytes, or of 1024 in some shells.
   const prefix = ['sh', '-c', 'ulimit -f 1024; exec "$@"', 'sh'];
-  const daemon = await startDaemon({ pool: { maxSize: '2M' }, devices: [swap] }, { prefix });
+  const daemon = await startDaemon({ sharedMemory: 'off', pool: { maxSize: '2M' }, devices: [swap] }, { prefix });
   const { count, ...refusal } = await fill(daemon);
   expect(refusal).toEqual({ status: 507, reason: 'backing_full' });
   for (let index = 0; index < count; index++) expect(await daemon.holds('swap', index * 64, folio(index))).toBe(true);

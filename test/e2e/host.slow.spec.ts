@@ -17,6 +17,7 @@ const CAP_SYS_RESOURCE = 24n;
 const statusOf = (pid, name) =>
   new RegExp(`^${name}:\\s*(\\w+)`, 'm').exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1];
 const mibOf = (daemon, name) => Number(statusOf(daemon.process.pid, name)) / 1024;
+const dataMibOf = (daemon) => mibOf(daemon, 'RssAnon') + mibOf(daemon, 'RssShmem');
 const has = (capability) => Boolean(libc) && ((BigInt(`0x${statusOf('self', 'CapEff')}`) >> capability) & 1n) === 1n;
 const when = (condition) => (condition ? it : it.skip);
 
@@ -85,15 +86,15 @@ describe('lockMemory', () => {
     const code = mappings.filter((mapping) => /^\S+ r-xp .* \//.test(mapping));
     expect(code.length).toBeGreaterThan(2);
     for (const mapping of code) expect(mapping).toMatch(/^Size: +(\d+) kB$[^]*^Rss: +\1 kB$[^]*^VmFlags:.* lo /m);
-    expect(mibOf(daemon, 'RssAnon')).toBeLessThan(200);
+    expect(dataMibOf(daemon)).toBeLessThan(200);
 
     for (let folio = 0; folio < 64; folio++) await daemon.call('PUT', `/v1/devices/ram/pages/${folio * 512}`, noise);
     expect((await daemon.stats()).poolBytes).toBeGreaterThanOrEqual(128 * MIB);
-    const fullMib = mibOf(daemon, 'RssAnon');
+    const fullMib = dataMibOf(daemon);
     // One folio stays, so that the memory cannot go back by the collection of whole arenas alone.
     await daemon.call('PUT', '/v1/devices/ram/pages/100000', text);
     await daemon.call('DELETE', `/v1/devices/ram/pages/0?count=${64 * 512}`);
-    await until(() => mibOf(daemon, 'RssAnon') < fullMib - 110);
+    await until(() => dataMibOf(daemon) < fullMib - 110);
 
     // A worker thread's heap comes and goes, which V8 does not survive under a plain mlockall.
     await daemon.call('POST', '/v1/devices/ram/recompress', {});

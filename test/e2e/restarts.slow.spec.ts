@@ -75,6 +75,7 @@ it('refuses a second daemon on its state folder or its backing file', async () =
 
 it('refuses the clients of a device whose pages a crash lost, until it is reset', async () => {
   let daemon = await startDaemon({
+    sharedMemory: 'off',
     devices: [swap, disk, { ...ram, afterCrash: 'reset' }, { ...ram, name: 'unused' }],
   });
   for (const { name } of [swap, ram]) await daemon.store(name, 0, pages);

@@ -9,6 +9,7 @@ export const MOMENTS = ['load', 'flush', 'writeback', 'shutdown', 'start-up'] as
 
 const size = WrittenDevice.sizeBytes;
 const CONFIG = {
+  sharedMemory: 'off',
   pool: { maxSize: '3M', recompression: { idleAge: 0 } },
   devices: [
     // The warning about a cgroup that is not listed tells when the daemon begins to open its devices.

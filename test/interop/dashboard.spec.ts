@@ -336,7 +336,7 @@ it('explains an empty daemon, and shows a long list of devices a part at a time'
 });
 
 it('tells of a lost connection, comes back by itself, and shows the device that the crash lost', async () => {
-  const daemon = await startDaemon();
+  const daemon = await startDaemon({ sharedMemory: 'off' });
   await daemon.call('PUT', '/v1/devices/swap0/pages/0', makePages(1, 8));
   await open(daemon);
   await daemon.stop('SIGKILL');

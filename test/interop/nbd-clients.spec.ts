@@ -108,7 +108,7 @@ describe.each(['a Unix socket', 'TCP'])('over %s, with a small pool in front of 
 });
 
 it('QEMU with reconnect-delay waits out a restart, and gets errors, not zeros, after a crash', async () => {
-  let daemon = await startDaemon();
+  let daemon = await startDaemon({ sharedMemory: 'off' });
   const image = (delaySeconds) =>
     `driver=nbd,server.type=unix,server.path=${daemon.nbd.path},export=swap0,reconnect-delay=${delaySeconds}`;
   function connect(delaySeconds) {
