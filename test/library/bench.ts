@@ -23,17 +23,20 @@ export class Bench {
   /** What each device's store was told. */
   contexts = new Map();
   files = { ...systemFiles };
+  bootId = 'first boot';
 
   private hangs = new Map<string, { calls: string[]; ended: Promise<void>; resume: () => void }>();
   private caches: Zswap[] = [];
   private folder: string | undefined;
+  private tmpfsFolder: string | undefined;
   private skippedMs = 0;
 
   constructor() {
     afterEach(async () => {
       for (const { resume } of this.hangs.values()) resume();
       await Promise.allSettled(this.caches.map((cache) => cache.close()));
-      if (this.folder) rmSync(this.folder, { recursive: true });
+      for (const folder of [this.folder, this.tmpfsFolder]) if (folder) rmSync(folder, { recursive: true });
+      [this.tmpfsFolder, this.bootId] = [undefined, 'first boot'];
       [this.caches, this.folder, this.logs, this.sleptMs] = [[], undefined, [], 0];
       [this.wallJumpMs, this.files] = [0, { ...systemFiles }];
     });
@@ -41,6 +44,11 @@ export class Bench {
 
   path(name: string): string {
     return resolve((this.folder ??= mkdtempSync(join(tmpdir(), 'zswapd-library-'))), name);
+  }
+
+  /** A scratch folder for shared memory. */
+  get tmpfs(): string {
+    return (this.tmpfsFolder ??= mkdtempSync('/dev/shm/library-'));
   }
 
   swapfile(name = 'swap') {
@@ -64,7 +72,7 @@ export class Bench {
       this.contexts.set(context.deviceName, context);
       return this.hangable(createBackingStore(placed, context), context.deviceName);
     };
-    const environment = { clock, files: this.files, lanes: new WorkerLanes(), createStore };
+    const environment = { clock, files: this.files, lanes: new WorkerLanes(), createStore, bootId: this.bootId };
     const log = (level: string, message: string) => void this.logs.push(`${level}: ${message}`);
     const cache = new Zswap({ driver: zsmalloc, maxBytes: 256 * MIB, log, environment, ...options });
     this.caches.push(cache);

@@ -1,9 +1,10 @@
+import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { cpSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdirSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { beforeEach, describe, expect, it } from '@jest/globals';
 import { PAGE_SIZE } from '#zswap';
-import { engineOf } from '#zswap/internal';
+import { engineOf, sharedFolderOf } from '#zswap/internal';
 import { addDevice, Bench, expectFailure, expectPages, flagsOf, zeros } from './bench.js';
 
 const bench = new Bench();
@@ -63,5 +64,40 @@ describe('files of version 1', () => {
     await expectPages(device, 0, Buffer.concat([text(0), zeros(1), text(2)]));
     await expectFailure(() => device.load(3, zeros(1)), 'corrupt_page');
     await expectPages(device, 4, noise(4));
+  });
+});
+
+describe('shared memory of version 1', () => {
+  it('gives back pages of every kind and every driver, with what an image lacks', async () => {
+    const fixture = fileURLToPath(new URL('../fixtures/v1/killed', import.meta.url));
+    cpSync(fixture, bench.path('.'), { recursive: true });
+    const folder = sharedFolderOf(bench.tmpfs, 'fixture');
+    mkdirSync(folder, { mode: 0o700 });
+    execFileSync('tar', ['-xzf', bench.path('shared-memory.tar.gz'), '-C', folder]);
+    const cache = bench.cache({ instanceId: 'fixture', sharedMemory: bench.tmpfs });
+    const open = (name: string, type) =>
+      addDevice(cache, {
+        name,
+        sizeBytes: (name === 'image' ? 5 : 64) * PAGE_SIZE,
+        stateFile: bench.path(`${name}.saved`),
+        backing: { type, path: name },
+      });
+
+    const swap = await open('swap', 'swapfile');
+    const ofDrivers = [0, 1, 2, 3, 4].flatMap((driver) => [text(2 * driver), noise(2 * driver + 1)]);
+    const rest = [pointers(10), zeros(1), pointers(12), filled(), text(14), text(14), text(16)];
+    await expectPages(swap, 0, Buffer.concat([...ofDrivers, ...rest, zeros(47)]));
+    expect(
+      cache
+        .pool()
+        .pools.map(({ driver }) => driver)
+        .sort(),
+    ).toEqual(['fixed', 'kvec', 'tlsf', 'xvmalloc', 'zsmalloc']);
+    expect(swap.stats().tiers).toEqual({ sameFilled: 1, hot: 10, cold: 2, shared: 2, backing: 1 });
+    expect(cache.cgroup('/tenant').stat.zswapped).toBe(2 * PAGE_SIZE);
+
+    // The file has a torn spill over pages 0 and 1, the trimmed page 2, and an old page 3.
+    await expectPages(await open('image', 'image'), 0, Buffer.concat([text(0), zeros(2), noise(3), text(4)]));
+    expect(bench.logs).toEqual([]);
   });
 });

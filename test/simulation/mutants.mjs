@@ -1,9 +1,10 @@
-// npm run simulate:mutants [-- PART_OF_A_NAME]
+// npm run simulate:mutants [-- PART_OF_A_NAME], where `kills` names all the bugs of order
 //
 // Checks the checker. Each bug below is planted alone in a scratch build, and the simulation must then fail.
 import { ScratchBuild } from './build.mjs';
 
 const OPERATIONS = '2000000';
+const KILLS = '5000';
 
 /** Name, file, the text as it is, and the text with the bug. */
 const MUTANTS = [
@@ -46,14 +47,89 @@ const MUTANTS = [
   ['a crash brings old pages back', 'policy/intake.ts', ' slots.savedCopy?.beforeChange();', ''],
 ];
 
+/** Each breaks a rule of order in shared memory, which only a kill can show. */
+const ORDER_MUTANTS = [
+  [
+    'compaction repoints before it copies',
+    '../../drivers/src/zsmalloc/zsmalloc.ts',
+    'this.zspages.write(target, sizeClass, targetSlot, payload);',
+    'this.locations.set(handle, 0, locationOf(target, targetSlot)); this.zspages.write(target, sizeClass, targetSlot, payload);',
+  ],
+  ['a commit has no commit point', 'pages/commit-log.ts', 'this.records.set(HEAD, 0, this.count);', ''],
+  ['a commit is not redone', 'pages/commit-log.ts', 'Math.min(this.records.get(HEAD, 0), MAX_WRITES)', '0'],
+  [
+    'a folio is published page by page',
+    'devices/staged-folio.ts',
+    'slots.publish(this.firstSlot, entries);',
+    'entries.forEach((entry, at) => slots.publish(this.firstSlot + at, [entry]));',
+  ],
+  [
+    'old content is freed first',
+    'pages/contents.ts',
+    ...swapped('this.repoint(entry, form, reference);', 'this.free(oldForm, oldReference);'),
+  ],
+  [
+    'an alias points before its content is whole',
+    'pages/contents.ts',
+    'this.copy(entry, shared);\n    this.repoint(entry, formOf(Kind.alias, weight), shared);',
+    `const old = [this.entries.form(entry), this.entries.reference(entry)];
+    this.repoint(entry, formOf(Kind.alias, weight), shared);
+    this.repoint(shared, ...old);`,
+  ],
+  [
+    'writeback lets go of shared content first',
+    'pages/page-store.ts',
+    ...swapped(
+      'this.contents.replace(entry, formOf(Kind.backed, length, encoding), location);',
+      'this.leavePool(entry, content);',
+    ),
+  ],
+  [
+    'a trim frees first',
+    'devices/slots.ts',
+    'this.ledger?.commit([], [entry]);\n      this.index.delete(slot);\n      this.dispose(entry);',
+    'this.index.delete(slot); this.dispose(entry); this.ledger?.commit([], [entry]);',
+  ],
+  [
+    'a spill overwrites the only copy',
+    'devices/image-writer.ts',
+    'if (this.rescued.size > 0) ledger.holdAside(this.rescued);',
+    '',
+  ],
+  ['a spill overwrites zeros', 'devices/image-writer.ts', 'return this.beforeTrim(firstSlot, slotCount);', 'return;'],
+  ["an image's trim is not published", 'devices/folios.ts', 'link?.image?.beforeTrim(slot, endSlot - slot);', ''],
+  [
+    'a trim is withdrawn before the image has it',
+    'devices/image-writer.ts',
+    'const trimCount = this.trims.length;',
+    'const trimCount = 0; this.dropTrims();',
+  ],
+  [
+    'a device leaves shared memory before it is saved',
+    'saved-state/closer.ts',
+    'if (isWhole && stateFile) await',
+    'this.keeper?.withdraw(); if (isWhole && stateFile) await',
+  ],
+];
+
+/** Two statements that follow each other, as they are and the other way round. */
+function swapped(first, second) {
+  return [`${first}\n    ${second}`, `${second} ${first}`];
+}
+
+const trials = [
+  ...MUTANTS.map((mutant) => [...mutant, ['--operations', OPERATIONS]]),
+  ...ORDER_MUTANTS.map((mutant) => [...mutant, ['--kills', KILLS]]),
+];
 const build = new ScratchBuild();
-for (const [name, file, right, wrong] of MUTANTS.filter(([name]) => name.includes(process.argv[2] ?? ''))) {
+for (const [name, file, right, wrong, effort] of trials) {
+  if (!`${name} ${effort[0]}`.includes(process.argv[2] ?? '')) continue;
   const path = `libs/zswap/src/${file}`;
   build.compile(path, (text) => {
     if (text.split(right).length !== 2) throw new Error(`${path} does not have "${right}" exactly once`);
     return text.replace(right, () => wrong);
   });
-  const { stderr } = build.run(['--operations', OPERATIONS], { encoding: 'utf8' });
+  const { stderr } = build.run(effort, { encoding: 'utf8' });
   const seed = /Replay it with: .*--seed (\d+)/.exec(stderr)?.[1];
   console.log(seed ? `caught    ${name}: seed ${seed}, ${stderr.split('\n')[0]}` : `SURVIVED  ${name} ${stderr}`);
   if (!seed) process.exitCode = 1;

@@ -67,7 +67,8 @@ export class PageAllocator {
   table(poolName: string, name: string, recordBytes: number): DriverTable {
     if (!/^[a-z0-9]{1,32}$/i.test(name))
       throw new RangeError(`A table's name takes 1 to 32 letters and digits, not "${name}"`);
-    if (!this.memory) return new RecordTable(recordBytes);
+    // A plugin that cannot recover may make several pools under one name, and they must not share a table.
+    if (!this.memory || this.tables.has(`${poolName}.${name}`)) return new RecordTable(recordBytes);
     const table = new RecordTable(recordBytes, this.memory.table(`${poolName}.${name}`));
     this.tables.set(`${poolName}.${name}`, table);
     return table;
