@@ -2,6 +2,7 @@ import { PAGE_SIZE, SeededRandom } from '#system';
 import type { AnyDriver } from '../driver.js';
 import { assertDriver } from '../registry.js';
 import { AwkwardPages } from './awkward-pages.js';
+import { checkRecovery } from './check-recovery.js';
 import { Trial } from './trial.js';
 
 export interface CheckSettings {
@@ -9,7 +10,7 @@ export interface CheckSettings {
   options?: Readonly<Record<string, unknown>>;
   /** The same seed repeats the same work. Default: 1. */
   seed?: number;
-  /** How many random steps to take. Default: 20,000. */
+  /** How many random steps to take. The number of kills follows it. Default: 20,000. */
   operations?: number;
 }
 
@@ -183,4 +184,5 @@ export function checkDriver(
   run.checkDoubleFree();
   run.checkExhaustion();
   run.checkDestruction();
+  if (driver.recover) checkRecovery(driver, options, seed, operations);
 }

@@ -111,10 +111,155 @@ const sloppy = [
   ],
 ];
 
+/** A correct driver that recovers. A table names each object's page, and compaction moves every object once. */
+const lasting = {
+  type: 'lasting',
+  create: (name, pages) => ({ pages, table: pages.table(name, 'homes', 4), live: new Set() }),
+  destroy: (pool) => pool.live.forEach((handle) => lasting.free(pool, handle)),
+  malloc({ pages, table, live }, size) {
+    if (size < 1) return 'EINVAL';
+    if (size > 4096) return 'ENOSPC';
+    const page = pages.allocate();
+    if (page === undefined) return 'ENOMEM';
+    const handle = table.tryAllocate();
+    table.set(handle, 0, page);
+    live.add(handle);
+    return handle;
+  },
+  free({ pages, table, live }, handle) {
+    if (!live.delete(handle)) throw new Error('not live');
+    pages.free(table.get(handle, 0));
+    table.set(handle, 0, 0);
+    table.free(handle);
+  },
+  readBegin: ({ pages, table }, handle) => pages.view(table.get(handle, 0)),
+  readEnd: () => undefined,
+  write: ({ pages, table }, handle, data) => pages.write(table.get(handle, 0), 0, data),
+  totalPages: ({ live }) => live.size,
+  compact: compacting((copy, repoint) => [copy, repoint]),
+  recover(name, pages) {
+    const pool = lasting.create(name, pages);
+    return {
+      adopt: (handle) => pool.table.adopt(handle) && pages.adopt(pool.table.get(handle, 0)) && !!pool.live.add(handle),
+      finish: () => pool,
+      pool,
+    };
+  },
+};
+
+function compacting(order) {
+  return ({ pages, table, live }) => {
+    for (const handle of [...live].slice(0, 2)) {
+      const [from, to] = [table.get(handle, 0), pages.allocate()];
+      if (to === undefined) break;
+      const copy = () => pages.write(to, 0, pages.view(from));
+      const repoint = (page = to) => table.set(handle, 0, page);
+      for (const step of order(copy, repoint)) step();
+      pages.free(from);
+    }
+    return 0;
+  };
+}
+
+/** `lasting`, with members of its recovery replaced. */
+const recovering = (replace) => ({
+  ...lasting,
+  recover(name, pages) {
+    const recovery = lasting.recover(name, pages);
+    return { ...recovery, ...replace(recovery.pool, recovery.adopt) };
+  },
+});
+
+function writeAndRestore({ pages, table, live }) {
+  for (const page of [...live].map((handle) => table.get(handle, 0))) {
+    const word = pages.readWord(page, 0);
+    for (const value of [~word, word]) pages.writeWord(page, 0, value);
+  }
+}
+
+/** The fault, the rule that it breaks, and a driver that has it. */
+const mortal = [
+  [
+    'repointing before the copy',
+    'a kill changes no live object',
+    { ...lasting, compact: compacting((copy, repoint) => [repoint, copy]) },
+  ],
+  [
+    'repointing in two writes',
+    'adopt takes every live object',
+    { ...lasting, compact: compacting((copy, repoint) => [copy, () => repoint(0), repoint]) },
+  ],
+  [
+    'a write that borrows from live objects',
+    'a kill changes no live object',
+    {
+      ...lasting,
+      write: (pool, handle, data) => (
+        writeAndRestore({ ...pool, live: [...pool.live].slice(0, 1) }),
+        lasting.write(pool, handle, data)
+      ),
+    },
+  ],
+  [
+    'a free that borrows from live objects',
+    'a kill changes no live object',
+    {
+      ...lasting,
+      free: (pool, handle) => (
+        lasting.free(pool, handle),
+        writeAndRestore({ ...pool, live: [...pool.live].slice(0, 1) })
+      ),
+    },
+  ],
+  [
+    'a recovery that must not be interrupted',
+    'a kill changes no live object',
+    recovering((pool) => ({ finish: () => (writeAndRestore(pool), pool) })),
+  ],
+  ['a leaked page', 'recovery leaks no page', recovering((pool) => ({ finish: () => (pool.pages.allocate(), pool) }))],
+  [
+    'a page that is not adopted',
+    'neither allocated nor adopted',
+    recovering((pool) => ({ adopt: (handle) => pool.table.adopt(handle) && !!pool.live.add(handle) })),
+  ],
+  [
+    'reading a record before it is adopted',
+    'adopt does not throw.*neither allocated nor adopted',
+    recovering((pool, adopt) => ({ adopt: (handle) => pool.table.get(handle, 0) > 0 && adopt(handle) })),
+  ],
+  [
+    'allocating too early',
+    'nothing may be allocated before finish',
+    recovering((pool, adopt) => ({ adopt: (handle) => (pool.pages.free(pool.pages.allocate()), adopt(handle)) })),
+  ],
+  [
+    'a finish that needs memory',
+    'finish does not throw',
+    recovering((pool) => ({ finish: () => (pool.pages.free(pool.pages.allocate()), pool) })),
+  ],
+  [
+    'adopting twice',
+    'adopt takes an object only once',
+    recovering((pool, adopt) => ({ adopt: (handle) => pool.live.has(handle) || adopt(handle) })),
+  ],
+  [
+    'adopting anything',
+    'never given out',
+    recovering((_pool, adopt) => ({ adopt: (handle) => (adopt(handle), true) })),
+  ],
+  ['no finish', 'recover returns adopt and finish', recovering(() => ({ finish: undefined }))],
+  [
+    'objects for handles',
+    'has numbers for handles',
+    { ...example, recover: () => ({ adopt: () => false, finish: fail }) },
+  ],
+];
+
 describe('the driver contract', () => {
   it.each([
     ['the example plugin', example],
     ['a driver that uses the page allocator', paged],
+    ['a driver that recovers', lasting],
     ['a driver of small objects', takingUpTo(200)],
     ['a driver of single bytes', takingUpTo(1)],
   ])('is met by %s', (_name, driver) => {
@@ -130,6 +275,11 @@ describe('the driver contract', () => {
   it.each(sloppy)('fails, though the probe passes, on: %s', (rule, driver) => {
     expect(() => checkDriver(driver, { operations: 1000 })).toThrow(new RegExp(rule));
     expect(() => probeDriver(driver)).not.toThrow();
+  });
+
+  it.each(mortal)('fails on %s, which shows only after a kill', (_fault, rule, driver) => {
+    expect(() => checkDriver(driver, { operations: 10 })).toThrow(new RegExp(rule));
+    expect(() => checkDriver({ ...driver, recover: undefined }, { operations: 10 })).not.toThrow();
   });
 
   it('names the driver, the rule and the seed', () => {

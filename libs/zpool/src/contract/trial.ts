@@ -6,7 +6,7 @@ import type { PageAllocator } from '../page-allocator.js';
 type Handle = number | object;
 type Figure = 'totalPages' | 'sparePages' | 'metadataBytes' | 'freeablePages';
 
-interface LiveObject {
+export interface LiveObject {
   readonly handle: Handle;
   readonly size: number;
   /** Where in the pattern its bytes start. */
@@ -14,6 +14,7 @@ interface LiveObject {
 }
 
 const MALLOC_ERRORS: readonly unknown[] = ['EINVAL', 'ENOSPC', 'ENOMEM'];
+const POOL_NAME = 'trial';
 const HANDLE_LIMIT = 2 ** 46;
 const PATTERN_OFFSETS = 16_384;
 
@@ -34,16 +35,22 @@ export class Trial {
   private readonly handles = new Set<Handle>();
   private readonly pattern: Uint8Array;
   private readonly outgoing = new Uint8Array(1 + PAGE_SIZE);
+  /** The object that is being written or freed, and that a kill may therefore take. */
+  private unsettled: LiveObject | undefined;
 
+  /** @param survivors the pool is recovered with these objects of an earlier trial, which had the same seed */
   constructor(
     private readonly driver: AnyDriver,
     pages: PageAllocator,
     options: Readonly<Record<string, unknown>>,
     private readonly seed: number,
+    survivors?: readonly LiveObject[],
   ) {
     this.random = new SeededRandom(seed);
     this.pattern = this.random.fill(new Uint8Array(PATTERN_OFFSETS + PAGE_SIZE));
-    this.pool = this.call('create', () => driver.create('trial', pages, options));
+    this.pool = survivors
+      ? this.recover(pages, options, survivors)
+      : this.call('create', () => driver.create(POOL_NAME, pages, options));
   }
 
   demand(holds: boolean, rule: string, detail: () => string): asserts holds {
@@ -98,7 +105,9 @@ export class Trial {
     // Callers pass a view into a buffer that they go on to reuse.
     const data = this.outgoing.subarray(1, 1 + object.size);
     data.set(this.expectedBytes(object));
+    this.unsettled = object;
     this.call('write', () => this.driver.write(this.pool, object.handle, data));
+    this.unsettled = undefined;
     data.fill(0);
   }
 
@@ -120,9 +129,10 @@ export class Trial {
   }
 
   /** Verifies and frees an object. The last one takes its index. */
-  free(index: number): void {
-    this.verify(index);
+  free(index: number, rule?: string): void {
+    this.verify(index, rule);
     const { handle, size } = this.objects[index];
+    this.unsettled = this.objects[index];
     this.call('free', () => this.driver.free(this.pool, handle));
     this.objects[index] = this.objects[this.objects.length - 1];
     this.objects.pop();
@@ -130,8 +140,13 @@ export class Trial {
     this.liveBytes -= size;
   }
 
-  freeAll(): void {
-    while (this.objects.length > 0) this.free(this.random.below(this.objects.length));
+  freeAll(rule?: string): void {
+    while (this.objects.length > 0) this.free(this.random.below(this.objects.length), rule);
+  }
+
+  /** The objects that must outlast a kill at this instant. */
+  settledObjects(): LiveObject[] {
+    return this.objects.filter((object) => object !== this.unsettled);
   }
 
   refusesToFree(handle: Handle): boolean {
@@ -175,6 +190,38 @@ export class Trial {
 
   destroy(): void {
     this.call('destroy', () => this.driver.destroy(this.pool));
+  }
+
+  private recover(
+    pages: PageAllocator,
+    options: Readonly<Record<string, unknown>>,
+    survivors: readonly LiveObject[],
+  ): unknown {
+    const recovery = this.call('recover', () => this.driver.recover?.(POOL_NAME, pages, options));
+    this.demand(
+      typeof recovery?.adopt === 'function' && typeof recovery.finish === 'function',
+      'recover returns adopt and finish',
+      () => `it returned ${show(recovery)}`,
+    );
+    const offer = (handle: Handle, size: number, expected: boolean, rule: string): void => {
+      const answer = this.call('adopt', () => recovery.adopt(handle, size));
+      this.demand(answer === expected, rule, () => `adopt(${show(handle)}, ${size}) returned ${show(answer)}`);
+    };
+    offer(HANDLE_LIMIT - 1, 1, false, 'adopt refuses a handle that was never given out');
+    for (const object of survivors) {
+      this.demand(
+        typeof object.handle === 'number',
+        'a driver that recovers has numbers for handles',
+        () => `one is ${show(object.handle)}`,
+      );
+      offer(object.handle, object.size, true, 'adopt takes every live object');
+      this.objects.push({ ...object });
+      this.handles.add(object.handle);
+      this.liveBytes += object.size;
+    }
+    for (const { handle, size } of survivors.slice(0, 2)) offer(handle, size, false, 'adopt takes an object only once');
+    pages.dropLeftovers();
+    return this.call('finish', () => recovery.finish());
   }
 
   private expectedBytes({ patternOffset, size }: LiveObject): Uint8Array {
