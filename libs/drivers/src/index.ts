@@ -13,3 +13,6 @@ export type { ZsmallocHandle } from './zsmalloc/zsmalloc.js';
 export { fixed, kvec, tlsf, xvmalloc, zsmalloc };
 
 export const builtInDrivers: readonly AnyDriver[] = [zsmalloc, xvmalloc, kvec, tlsf, fixed];
+
+// A plugin may start as a copy of a built-in driver, and keep its pool in another way. So no copy gets `recover` unasked.
+for (const driver of builtInDrivers) Object.defineProperty(driver, 'recover', { enumerable: false });
