@@ -236,6 +236,24 @@ describe('the folder', () => {
     expect(bench.logs).toEqual([`warn: ${cache.sharedMemory().problem}`]);
   });
 
+  it.each(['.', 'catalog', 'entries'])(
+    'may lose %s: that is said, work goes on, and a handover saves to disk',
+    async (name) => {
+      const cache = cacheWith();
+      const device = await deviceIn(cache);
+      await fill(device, 0, pages);
+      rmSync(join(folder(), name), { recursive: true });
+      await bench.tick(cache);
+      expect(bench.logs).toEqual([expect.stringMatching(/were deleted/)]);
+      cache.setCgroup('/new');
+      cache.configure({ driver: tlsf });
+      await fill(device, 300, others, '/new');
+      await cache.close({ staysInMemory: true });
+      expect(readdirSync(bench.tmpfs)).toEqual([]);
+      await expectPages(await deviceIn(cacheWith()), 0, Buffer.concat([pages, others]));
+    },
+  );
+
   it('is left alone if a newer version wrote it', async () => {
     await leave();
     const layout = readFileSync(join(folder(), 'layout'), 'utf8');

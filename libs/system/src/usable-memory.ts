@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { codeOf } from './errors.js';
 
 /** As /proc/PID/limits names them. */
-export type Resource = 'address space' | 'cpu time' | 'data size' | 'file size' | 'open files';
+export type Resource = 'file size' | 'address space' | 'cpu time' | 'data size' | 'file size' | 'open files';
 
 /** The soft limit that `ulimit` or systemd has set, or `Infinity`. */
 export function resourceLimit(resource: Resource, root = '/'): number {

@@ -56,6 +56,10 @@ export class PretendMemory implements SharedMemory {
     return this.sizeBytes - this.usedBytes;
   }
 
+  isIntact(): boolean {
+    return true;
+  }
+
   names(): string[] {
     return [...this.tables.keys(), ...this.files.keys()];
   }

@@ -1,6 +1,8 @@
 import {
   closeSync,
   constants,
+  existsSync,
+  fstatSync,
   lstatSync,
   mkdirSync,
   openSync,
@@ -14,7 +16,7 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
-import type { TableMemory } from '../arena.js';
+import { privateMemory, type TableMemory } from '../arena.js';
 import { codeOf, messageOf, NoMemoryError } from '../errors.js';
 import { libc } from '../native.js';
 import { MappedFile } from './mapped-file.js';
@@ -30,11 +32,17 @@ const flock = libc?.bind<(descriptor: number, operation: number) => number>('int
 /** Shared memory in a folder on a tmpfs, which one process of one user has to itself. */
 export class SharedFolder implements SharedMemory {
   private readonly tables = new Map<string, MappedFile>();
+  /** The names that should be there. */
+  private readonly expected: Set<string>;
+  private hasLostFiles = false;
+  private isClosed = false;
 
   private constructor(
     readonly path: string,
     private readonly lock: number,
-  ) {}
+  ) {
+    this.expected = new Set(this.names());
+  }
 
   /** Makes the folder if it is missing; its parent must exist. Throws the cause if it will not do, with `EBUSY` if in use. */
   static open(givenPath: string): SharedFolder {
@@ -58,16 +66,24 @@ export class SharedFolder implements SharedMemory {
   }
 
   freeBytes(): number {
-    const { bavail, bsize, blocks } = statfsSync(this.path);
+    const { bavail, bsize, blocks } = statfsSync(dirname(this.path));
     // A tmpfs without a size reports no blocks at all.
     return blocks === 0 ? Infinity : bavail * bsize;
   }
 
+  isIntact(): boolean {
+    // Listing the folder would take a descriptor, and those may be short.
+    const isThere = (name: string): boolean => existsSync(join(this.path, name));
+    this.hasLostFiles ||= this.isDeleted || ![...this.expected].every(isThere);
+    return !this.hasLostFiles;
+  }
+
   names(): string[] {
-    return readdirSync(this.path);
+    return this.isDeleted ? [] : readdirSync(this.path);
   }
 
   table(name: string): TableMemory {
+    if (!this.isIntact()) return privateMemory;
     const table = this.tables.get(name) ?? new MappedFile(this.openFile(name, O_RDWR));
     this.tables.set(name, table);
     return table;
@@ -79,20 +95,23 @@ export class SharedFolder implements SharedMemory {
   }
 
   append(name: string, bytes: Uint8Array): void {
-    this.write(name, O_APPEND, bytes);
+    if (this.isIntact()) this.write(name, O_APPEND, bytes);
   }
 
   replace(name: string, bytes: Uint8Array): void {
+    if (!this.isIntact()) return;
     try {
       this.write(`${name}.draft`, O_TRUNC, bytes);
       renameSync(join(this.path, `${name}.draft`), join(this.path, name));
+      this.expected.add(name);
     } finally {
       this.remove(`${name}.draft`);
     }
   }
 
   remove(name: string): void {
-    rmSync(join(this.path, name), { force: true });
+    if (!this.isDeleted) rmSync(join(this.path, name), { force: true });
+    this.expected.delete(name);
     this.tables.get(name)?.close();
     this.tables.delete(name);
   }
@@ -101,16 +120,24 @@ export class SharedFolder implements SharedMemory {
     for (const table of this.tables.values()) table.close();
     this.tables.clear();
     try {
-      rmdirSync(this.path);
+      if (!this.isDeleted) rmdirSync(this.path);
     } catch {
-      // It holds pages, or is a mount point, or somebody has deleted it.
+      // It holds pages.
     }
     closeSync(this.lock);
+    this.isClosed = true;
+  }
+
+  /** Its path may then lead to a folder of somebody else's. */
+  private get isDeleted(): boolean {
+    return this.isClosed || fstatSync(this.lock).nlink === 0;
   }
 
   private openFile(name: string, flags: number): number {
     try {
-      return openSync(join(this.path, name), flags | O_CREAT | O_NOFOLLOW, 0o600);
+      const descriptor = openSync(join(this.path, name), flags | O_CREAT | O_NOFOLLOW, 0o600);
+      this.expected.add(name);
+      return descriptor;
     } catch (cause) {
       throw new NoMemoryError(`Cannot open shared memory: ${messageOf(cause)}`, { cause });
     }

@@ -9,6 +9,8 @@ export interface SharedMemory {
   readonly path: string;
   /** How much more it could hold. */
   freeBytes(): number;
+  /** False once somebody has deleted any of it. It then goes on working, but the next process would find nothing. */
+  isIntact(): boolean;
   names(): string[];
   /** Opens the memory of a table, which is made if it is missing. */
   table(name: string): TableMemory;

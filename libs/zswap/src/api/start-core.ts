@@ -1,6 +1,14 @@
 import { createBackingStore } from '#backing';
 import { builtInDrivers } from '#drivers';
-import { bootId, messageOf, systemClock, systemFiles, usableMemoryBytes, type SharedMemory } from '#system';
+import {
+  bootId,
+  messageOf,
+  NoMemoryError,
+  systemClock,
+  systemFiles,
+  usableMemoryBytes,
+  type SharedMemory,
+} from '#system';
 import type { AnyDriver } from '#zpool';
 import { assertDriver } from '#zpool/internal';
 import type { Shared } from '../catalog.js';
@@ -55,6 +63,9 @@ export function startCore(options: CoreOptions, log: Log): { core: Core; whyUnsh
   } catch (cause) {
     if (wasEmpty) emptyLayout(memory);
     memory.close();
+    if (wasEmpty && options.sharedMemory === 'auto' && cause instanceof NoMemoryError) {
+      return { core: build(), whyUnshared: cause.message };
+    }
     if (cause instanceof ZswapError) throw cause;
     const message = `Cannot use the shared memory in ${memory.path}: ${messageOf(cause)}`;
     throw new ZswapError('bad_state_file', wasEmpty ? message : `${message}. Its pages stay there`, { cause });

@@ -179,9 +179,7 @@ export class Zswap {
     if (settings.compressor ?? settings.level ?? settings.recompression) {
       for (const warning of futileCodecs(pools.current.recipe.codec, recompression)) log('warn', warning);
     }
-    const { problem } = this.sharedMemory();
-    if (problem && problem !== this.lastProblem) log('warn', problem);
-    this.lastProblem = problem;
+    this.tellOfSharedMemory();
     this.core.maintenance.relieveSoon();
   }
 
@@ -213,6 +211,9 @@ export class Zswap {
     let problem =
       this.whyUnshared && `There is no shared memory, so a crash loses the pages in RAM: ${this.whyUnshared}`;
     if (unsafe) problem = `Driver ${unsafe} cannot recover, so a crash loses the devices that have pages with it`;
+    if (shared && !this.closing && !shared.memory.isIntact()) {
+      problem = `Files in ${shared.memory.path} were deleted, so a crash loses the pages in RAM. A restart mends that`;
+    }
     return { path: shared?.memory.path ?? null, problem: problem ?? null, waitingDevices: [...leftDevices.keys()] };
   }
 
@@ -230,10 +231,17 @@ export class Zswap {
     const { jobs } = this.core;
     try {
       for (const { lifecycle } of this.byName.values()) lifecycle.tick(jobs);
+      this.tellOfSharedMemory();
       this.core.tick();
     } catch (error) {
       jobs.report(error);
     }
+  }
+
+  private tellOfSharedMemory(): void {
+    const { problem } = this.sharedMemory();
+    if (problem && problem !== this.lastProblem) this.core.log('warn', problem);
+    this.lastProblem = problem;
   }
 
   private async shutDown(staysInMemory: boolean): Promise<void> {

@@ -150,7 +150,7 @@ export class ImageWriter {
   }
 
   /** Takes up the trims and the rescued pages of a killed process, once its entries are in their slots. */
-  recover(trims: readonly number[], inherited: SlotSet): void {
+  recover(trims: readonly number[], rescued: Iterable<[number, Uint8Array]>, inherited: SlotSet): void {
     const { entries, slots } = this.parts;
     this.trims = [...trims];
     for (const trim of trims) {
@@ -158,7 +158,7 @@ export class ImageWriter {
       const endSlot = firstSlot + entries.get(trim, Word.checksum);
       for (let slot = inherited.next(firstSlot); slot < endSlot; slot = inherited.next(slot)) slots.clear(slot);
     }
-    for (const [slot, page] of slots.ledger?.heldAside() ?? []) {
+    for (const [slot, page] of rescued) {
       const entry = slot < slots.count ? slots.index.get(slot) : 0;
       if (entry === 0 || !entries.isBacked(entry) || checksumOf(page) !== entries.get(entry, Word.checksum)) continue;
       this.rescued.set(slot, page);

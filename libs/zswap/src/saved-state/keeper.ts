@@ -7,6 +7,7 @@ import type { SlotSet } from '../devices/slot-set.js';
 import { unlessFaulty } from '../errors.js';
 import { Flag, formOf, Kind, Word } from '../pages/entry-table.js';
 import type { PageTables } from '../pages/page-tables.js';
+import type { Pool } from '../pools/pool.js';
 import type { SnapshotHeader } from './format.js';
 import { seedOf, type DeviceNote, type LeftDevice } from './left-device.js';
 
@@ -31,9 +32,8 @@ export class Keeper {
 
   /** Whether the next process would find every page. */
   get keepsPages(): boolean {
-    return (
-      this.isAnnounced && this.tables.pools.all.every((pool) => pool.recipe.driver.recover || pool.referenceCount === 0)
-    );
+    const canRecover = ({ recipe, referenceCount }: Pool): boolean => !!recipe.driver.recover || referenceCount === 0;
+    return this.isAnnounced && this.tables.pools.all.every(canRecover) && this.shared.memory.isIntact();
   }
 
   /** What was left, in the words of a snapshot's header. Throws if the device has shrunk too far for it. */
@@ -54,7 +54,10 @@ export class Keeper {
   async takeUp({ note, entries: ids, trims }: LeftDevice): Promise<void> {
     const { name, slots, link, budget } = this.device;
     const pacer = new Pacer(this.clock);
-    slots.ledger = new Ledger(note.ledger, this.tables.entries, this.shared.memory, name);
+    const ledger = new Ledger(note.ledger, this.tables.entries, this.shared.memory, name);
+    const rescued = [...ledger.heldAside()];
+    // Nothing may fail from here on, since a try at opening that fails empties the device.
+    slots.ledger = ledger;
     this.leftDevices.delete(name);
     [this.token, this.isAnnounced] = [note.token, true];
     budget.restore(note.budget);
@@ -63,7 +66,7 @@ export class Keeper {
       this.link(ids[index]);
       if (index % 256 === 0 && pacer.due) await pacer.pause();
     }
-    link?.image?.recover(trims, link.inherited as SlotSet);
+    link?.image?.recover(trims, rescued, link.inherited as SlotSet);
   }
 
   /** Drops what was left, and starts a ledger for a device that is empty. */

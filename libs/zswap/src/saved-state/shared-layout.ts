@@ -14,7 +14,7 @@
 import { createHash } from 'node:crypto';
 import { lstatSync } from 'node:fs';
 import { join } from 'node:path';
-import { codeOf, messageOf, SharedFolder, type SharedMemory } from '#system';
+import { codeOf, messageOf, resourceLimit, SharedFolder, type SharedMemory } from '#system';
 import { Catalog, type Shared } from '../catalog.js';
 import { ZswapError } from '../errors.js';
 import { FOLIO_BYTES } from '../limits.js';
@@ -44,12 +44,14 @@ export function openSharedFolder(setting: string, key: string, poolBytes: number
     if (setting === 'auto' && !isOwn(path)) return messageOf(cause);
     throw new ZswapError(codeOf(cause) === 'EBUSY' ? 'in_use' : 'invalid_argument', messageOf(cause), { cause });
   }
-  const [freeMib, neededMib] = [memory.freeBytes(), poolBytes * ROOM_FACTOR + 2 * FOLIO_BYTES].map((bytes) =>
+  // The pool is one file.
+  const roomBytes = Math.min(memory.freeBytes(), resourceLimit('file size'));
+  const [freeMib, neededMib] = [roomBytes, poolBytes * ROOM_FACTOR + 2 * FOLIO_BYTES].map((bytes) =>
     Math.ceil(bytes / 2 ** 20),
   );
   if (setting !== 'auto' || freeMib >= neededMib || memory.names().length > 0) return memory;
   memory.close();
-  return `${AUTO_FOLDER} has ${freeMib} MiB free, and a full pool needs ${neededMib} MiB`;
+  return `${AUTO_FOLDER} can take ${freeMib} MiB from this process, and a full pool needs ${neededMib} MiB`;
 }
 
 /** Throws if the memory has another version's layout. Empties it if it is from another boot, or was never finished. */
