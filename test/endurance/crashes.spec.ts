@@ -1,15 +1,32 @@
-// npm run test:crashes. CRASH_COUNT (default 200) and CRASH_SEED (default 1) change the run.
+// npm run test:crashes. CRASH_COUNT (default 1000) and CRASH_SEED (default 1) change the run.
 import { afterAll, expect, it } from '@jest/globals';
 import { cleanUp } from '../support/daemon.js';
 import { CrashRig, MOMENTS } from './crash-rig.js';
+import { KILL_MOMENTS, KillRig } from './kill-rig.js';
 
-const killCount = Number(process.env.CRASH_COUNT ?? 200);
+const totalCount = Number(process.env.CRASH_COUNT ?? 1000);
+const killCount = Math.max(MOMENTS.length, Math.ceil(totalCount / 5));
 const seed = Number(process.env.CRASH_SEED ?? 1);
 
 afterAll(cleanUp);
 
 it(
-  `keeps its promises through ${killCount} kills, with seed ${seed}`,
+  `loses nothing in ${totalCount} kills, with seed ${seed}`,
+  async () => {
+    const rig = new KillRig(seed);
+    while (rig.killCount < totalCount) {
+      for (const moment of KILL_MOMENTS) await rig.round(moment);
+      process.stderr.write(`${JSON.stringify(rig.summary)}\n`);
+    }
+    await rig.finish();
+    // A short run may miss a moment or a driver by chance.
+    if (totalCount >= 100) expect(Object.entries({ ...rig.hits, ...rig.found }).filter(([, n]) => n === 0)).toEqual([]);
+  },
+  Math.min((totalCount + 10) * 120_000, 2 ** 31 - 1),
+);
+
+it(
+  `keeps its promises without shared memory through ${killCount} kills, with seed ${seed}`,
   async () => {
     const rig = new CrashRig(seed);
     for (let kill = 0; kill < killCount; kill++) {
