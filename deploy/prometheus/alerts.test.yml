@@ -43,7 +43,21 @@ tests:
           - exp_labels: { severity: warning }
             exp_annotations:
               summary: zswapd keeps restarting
-              description: A crash loses the pages in RAM. Read the daemon's log, and look for OOM kills.
+              description: Guests pause each time. Read the daemon's log, and look for OOM kills.
+
+  - name: shared memory is missing
+    interval: 1m
+    input_series:
+      - { series: 'zswapd_shared_memory_problem', values: 0 1 1 }
+    alert_rule_test:
+      - { alertname: ZswapdNoSharedMemory, eval_time: 0m, exp_alerts: [] }
+      - alertname: ZswapdNoSharedMemory
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: The pages would not outlast the daemon
+              description: A crash would lose pages. "zswapd status" names the cause.
 
   - name: a device is lost until it is reset
     interval: 1m

@@ -23,7 +23,14 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: zswapd keeps restarting
-          description: A crash loses the pages in RAM. Read the daemon's log, and look for OOM kills.
+          description: Guests pause each time. Read the daemon's log, and look for OOM kills.
+
+      - alert: ZswapdNoSharedMemory
+        expr: zswapd_shared_memory_problem == 1
+        labels: { severity: warning }
+        annotations:
+          summary: The pages would not outlast the daemon
+          description: A crash would lose pages. "zswapd status" names the cause.
 
       - alert: ZswapdDeviceLost
         expr: zswapd_device_lost == 1

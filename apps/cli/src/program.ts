@@ -7,7 +7,9 @@ import { addCheckConfig } from './commands/check-config.js';
 import { addDevices } from './commands/devices.js';
 import { addMaintenance } from './commands/maintenance.js';
 import { addPool } from './commands/pool.js';
+import { addRestart } from './commands/restart.js';
 import { addServe } from './commands/serve.js';
+import { addSharedMemory } from './commands/shared-memory.js';
 import { addStatus } from './commands/status.js';
 import { addToken } from './commands/token.js';
 import { addTransfers } from './commands/transfers.js';
@@ -16,9 +18,9 @@ import { Exit, EXIT_HELP, failureOf } from './invocation/failure.js';
 import { addGlobals } from './invocation/globals.js';
 
 const GROUPS = {
-  'Run:': [addServe, addCheckConfig, addToken],
+  'Run:': [addServe, addRestart, addCheckConfig, addToken],
   'Look and change:': [addStatus, addDevices, addCgroups, addPool],
-  'Maintain:': [addMaintenance],
+  'Maintain:': [addMaintenance, addSharedMemory],
   'Files:': [addTransfers, addAnalyze],
 };
 

@@ -1,5 +1,6 @@
 import { Module, type DynamicModule } from '@nestjs/common';
 import { DriverRegistry } from '#zpool/internal';
+import { Zswap } from '#zswap';
 import { CacheModule } from './cache/cache.module.js';
 import { CgroupsModule } from './cgroups/cgroups.module.js';
 import { CONFIG } from './config/config.js';
@@ -12,12 +13,20 @@ import { LOGGER, type Logger } from './log/logger.js';
 import { MetricsModule } from './metrics/metrics.module.js';
 import { PoolModule } from './pool/pool.module.js';
 import { ReloadModule } from './reload/reload.module.js';
-import { StateModule } from './state/state.module.js';
+import { RestartModule } from './restart/restart.module.js';
+import { Settings } from './state/settings.js';
+import { StateFolder } from './state/state-folder.js';
 import { TransportsModule } from './transports/transports.module.js';
+
+/** What is opened before Nest starts, so that it can be closed if Nest fails. */
+export interface Foundation {
+  readonly folder: StateFolder;
+  readonly settings: Settings;
+  readonly cache: Zswap;
+}
 
 @Module({
   imports: [
-    StateModule,
     CacheModule,
     HttpModule,
     DevicesModule,
@@ -28,14 +37,22 @@ import { TransportsModule } from './transports/transports.module.js';
     HealthModule,
     DashboardModule,
     ReloadModule,
+    RestartModule,
   ],
 })
 export class AppModule {
-  /** The config, its drivers and the logger are needed before Nest is loaded. Every module can inject them. */
-  static forRoot({ config, drivers }: LoadedConfig, logger: Logger): DynamicModule {
+  /** Every module can inject what is given here. */
+  static forRoot(
+    { config, drivers }: LoadedConfig,
+    { folder, settings, cache }: Foundation,
+    logger: Logger,
+  ): DynamicModule {
     const providers = [
       { provide: CONFIG, useValue: config },
       { provide: DriverRegistry, useValue: drivers },
+      { provide: StateFolder, useValue: folder },
+      { provide: Settings, useValue: settings },
+      { provide: Zswap, useValue: cache },
       { provide: LOGGER, useValue: logger },
     ];
     return { module: AppModule, global: true, providers, exports: providers };

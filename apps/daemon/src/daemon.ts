@@ -5,17 +5,21 @@ import type { NextFunction, Request, Response } from 'express';
 import type { DeviceView, PoolView } from '#client/api';
 import { messageOf } from '#system';
 import { AppModule } from './app.module.js';
+import { createCache } from './cache/create-cache.js';
 import { CgroupFollower } from './cgroups/cgroup-follower.js';
 import { CgroupsService } from './cgroups/cgroups.service.js';
 import type { LoadedConfig } from './config/load-config.js';
 import { ConnectionLimits } from './connections/connection-limits.js';
 import { DeviceOpener, UnsavedPages } from './devices/device-opener.js';
 import { DevicesService } from './devices/devices.service.js';
+import { isMemoryLocked } from './host/memory-lock.js';
+import { lockSharedMemory } from './host/shared-lock.js';
 import { HttpListener } from './http/http-listener.js';
 import { serveOpenApi } from './http/openapi.js';
 import type { Logger } from './log/logger.js';
 import { PoolService } from './pool/pool.service.js';
 import { Reloader } from './reload/reloader.js';
+import { Restarter } from './restart/restarter.js';
 import { Settings } from './state/settings.js';
 import { StateFolder } from './state/state-folder.js';
 import { NbdService, type NbdEndpoint } from './transports/nbd.service.js';
@@ -27,11 +31,14 @@ export interface Started {
   readonly pool: PoolView;
   readonly devices: readonly DeviceView[];
   readonly reloader: Reloader;
+  readonly restarter: Restarter;
 }
 
 /** Starts the parts in order, and closes those that have started in the opposite order. */
 export class Daemon {
   private readonly parts: { close(): Promise<unknown> }[] = [];
+  private opener: DeviceOpener | undefined;
+  private staysInMemory = false;
 
   constructor(private readonly logger: Logger) {}
 
@@ -39,10 +46,18 @@ export class Daemon {
   async start(loaded: LoadedConfig): Promise<Started> {
     const { config } = loaded;
     const { logger } = this;
-    // Until a device is open there is nothing to save, so a failure here leaves nothing to close.
-    const app = await createApp(AppModule.forRoot(loaded, logger));
-    const [folder, settings, opener] = [app.get(StateFolder), app.get(Settings), app.get(DeviceOpener)];
-    this.parts.push(folder, settings, opener, app);
+    const folder = await StateFolder.open(config.stateDir);
+    this.parts.push(folder);
+    const settings = await Settings.load(folder, config, loaded.drivers, logger);
+    const cache = createCache(loaded, settings, logger);
+    this.parts.push(settings, { close: () => this.opener?.close(this.staysInMemory) ?? cache.close() });
+    const { path: sharedPath } = cache.sharedMemory();
+    if (isMemoryLocked() && sharedPath !== null) lockSharedMemory(sharedPath);
+
+    const app = await createApp(AppModule.forRoot(loaded, { folder, settings, cache }, logger));
+    const opener = app.get(DeviceOpener);
+    this.opener = opener;
+    this.parts.push(app);
     app.get(CgroupsService).apply(settings.current.cgroups);
     await app.get(CgroupFollower).start();
     await opener.openAll();
@@ -57,11 +72,17 @@ export class Daemon {
       .announce({ version: 1, pid: process.pid, url: http.url, certFile: config.http.tls?.certFile, nbd: addresses })
       .catch((error: unknown) => logger.warn(`The command line will need --url: ${messageOf(error)}`));
     const [pool, devices] = [app.get(PoolService).describe(), app.get(DevicesService).list()];
-    return { url: http.url, nbd, pool, devices, reloader: app.get(Reloader) };
+    return { url: http.url, nbd, pool, devices, reloader: app.get(Reloader), restarter: app.get(Restarter) };
+  }
+
+  /** Whether pages wait in shared memory for a device that was not opened. */
+  get hasWaitingPages(): boolean {
+    return (this.opener?.waitingDevices.length ?? 0) > 0;
   }
 
   /** Closes every part, even if some fail, and tells whether all went well. */
-  async stop(): Promise<boolean> {
+  async stop(staysInMemory = false): Promise<boolean> {
+    this.staysInMemory = staysInMemory;
     let isWell = true;
     for (const part of this.parts.splice(0).reverse()) {
       await part.close().catch((error: unknown) => {

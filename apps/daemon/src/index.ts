@@ -6,4 +6,4 @@ export { tuneV8 } from './host/v8-tuning.js';
 export { formatSize } from './text/format-size.js';
 export { VERSION } from './text/version.js';
 export { formatAddress, isLocal, parseAddress } from './values/addresses.js';
-export { parseSize } from './values/quantities.js';
+export { parseDuration, parseSize } from './values/quantities.js';

@@ -1,5 +1,6 @@
 // The daemon's process from reading the config to its last line of output.
-import { messageOf } from '#system';
+import { statSync } from 'node:fs';
+import { endsWithin, messageOf, systemClock } from '#system';
 import type { Flags } from './config/common-settings.js';
 import { loadConfig } from './config/load-config.js';
 import { plainHttpWarnings } from './config/warnings.js';
@@ -7,13 +8,19 @@ import type { Started } from './daemon.js';
 import { prepareForHostSwap } from './host/host-swap.js';
 import { explainLoadFailure, withoutFetch } from './host/loading.js';
 import { notify } from './host/notify.js';
+import { restartInPlace } from './host/restart.js';
 import type { Signals } from './host/signals.js';
+import { Watchdog } from './host/watchdog.js';
 import { createLogger, type Logger } from './log/logger.js';
 import { outputDrained } from './log/standard-streams.js';
+import { handover, HANDOVER_VARIABLE, type Handover } from './restart/handover.js';
+import { refuse } from './restart/refusal.js';
 import { welcome } from './welcome.js';
 
 /** How long the welcome waits for the log, so that the two are not mixed. */
 const LOG_WAIT_MS = 100;
+/** How long a restart waits for systemd to take its messages. */
+const NOTIFY_WAIT_MS = 2000;
 
 export async function live(flags: Flags, signals: Signals): Promise<boolean> {
   const loaded = await loadConfig(flags);
@@ -23,9 +30,11 @@ export async function live(flags: Flags, signals: Signals): Promise<boolean> {
   const logger = await createLogger(loaded.config.log);
   for (const warning of [...hostWarnings, ...plainHttpWarnings(loaded.config)]) logger.warn(warning);
 
+  const watchdog = new Watchdog(logger);
   const daemon = new Daemon(logger);
   const starting = daemon.start(loaded);
   const stop = new StopRequest();
+  if (handover === 'stop') stop.make({ isFailure: false });
   let reloading: Promise<unknown> = starting.catch(() => stop.make({ isFailure: true }));
   signals.attach({
     onStop(signal) {
@@ -44,29 +53,74 @@ export async function live(flags: Flags, signals: Signals): Promise<boolean> {
 
   const started = await starting.catch((error: unknown) => logger.error(`Cannot start: ${messageOf(error)}`));
   if (started && !stop.isMade) {
+    started.restarter.handler = {
+      check: () => checkRestartable(flags, stop),
+      begin(staysInMemory) {
+        logger.info(
+          staysInMemory ? 'Restarting; the pages stay in shared memory' : 'Saving the pages, then restarting',
+        );
+        stop.makeForRestart(staysInMemory);
+      },
+    };
     logger.info({ url: started.url, nbd: started.nbd.map(({ address }) => address) }, 'Ready');
     await outputDrained(LOG_WAIT_MS);
     process.stdout.write(welcome(loaded.config, started));
     notify('READY', logger);
+    void watchdog.beStrict();
     await stop.made;
-    notify('STOPPING', logger);
+    // After STOPPING, systemd would wait for the process to end.
+    notify(stop.isFinal ? 'STOPPING' : 'RELOADING', logger);
   }
-  const isWell = (await daemon.stop()) && !stop.isFailure;
-  if (isWell) logger.info('Stopped; every page is saved');
+  const told = watchdog.bePatient();
+  const staysInMemory = stop.staysInMemory && !stop.isFinal;
+  const isWell = (await daemon.stop(staysInMemory)) && !stop.isFailure;
+  // After a late signal, pages that were left in shared memory can only be saved by the next process.
+  const needsNext = (): boolean => !stop.isFailure && (staysInMemory || (isWell && !stop.isFinal));
+  if (needsNext()) {
+    await Promise.all([endsWithin(told, NOTIFY_WAIT_MS, systemClock), outputDrained()]);
+    if (needsNext()) return replaceProcess(stop.isFinal ? 'stop' : 'serve', logger);
+  }
+  if (isWell) logger.info(daemon.hasWaitingPages ? 'Stopped' : 'Stopped; every page is saved');
   await outputDrained();
   return isWell;
 }
 
-/** Comes from a signal, a failed start or a bug. In each case the pages are then saved. */
+function checkRestartable(flags: Flags, stop: StopRequest): void {
+  if (stop.isMade) refuse('closed', 'It is stopping');
+  const file = (flags.config as string | undefined) ?? process.env.ZSWAPD_CONFIG;
+  if (file && statSync(file, { throwIfNoEntry: false })?.isFile() === false)
+    refuse('invalid_argument', `Its config came from ${file}, which cannot be read a second time`);
+}
+
+/** Returns only if that fails. */
+async function replaceProcess(next: Handover, logger: Logger): Promise<false> {
+  try {
+    restartInPlace({ [HANDOVER_VARIABLE]: next });
+  } catch (error) {
+    logger.error(`Cannot restart: ${messageOf(error)}. The next start has every page`);
+  }
+  await outputDrained();
+  return false;
+}
+
+/** Comes from a signal, a failed start or a bug, which are final and save the pages; or from `zswapd restart`. */
 class StopRequest {
   isMade = false;
+  isFinal = false;
   isFailure = false;
+  staysInMemory = false;
   private resolve = (): void => undefined;
   readonly made = new Promise<void>((resolve) => (this.resolve = resolve));
 
   make({ isFailure }: { isFailure: boolean }): void {
-    this.isMade = true;
+    this.isMade = this.isFinal = true;
     this.isFailure ||= isFailure;
+    this.resolve();
+  }
+
+  makeForRestart(staysInMemory: boolean): void {
+    this.isMade = true;
+    this.staysInMemory = staysInMemory;
     this.resolve();
   }
 }

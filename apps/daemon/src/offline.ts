@@ -1,3 +1,4 @@
-// Reads and checks a config without starting the daemon. It is slow to load, so commands import it when they need it.
+// What works without a daemon. It is slow to load, so commands import it when they need it.
 export { loadConfig } from './config/load-config.js';
 export { warningsAbout } from './config/warnings.js';
+export { freeSharedFolder, listSharedFolders, type SharedFolderInfo } from './shared-memory/folders.js';

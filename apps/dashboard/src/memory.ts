@@ -45,6 +45,18 @@ function savings(stats: StatsView): Child[] {
   ];
 }
 
+function crashNotes({ path, problem, waitingDevices }: StatsView['sharedMemory']): Child[] {
+  const warning = (text: string): HTMLElement => html('p', { class: 'notice warn' }, text);
+  const fact = path
+    ? 'The pages are in shared memory, and outlast a crash.'
+    : 'Shared memory is off, so a crash loses the pages in RAM.';
+  return [
+    problem ? warning(`${problem}.`) : note(fact),
+    waitingDevices.length > 0 &&
+      warning(`Pages wait there for devices that are not open: ${waitingDevices.join(', ')}.`),
+  ];
+}
+
 export function showMemory({ stats, devices }: Snapshot): void {
   const nothing = [
     html('p', { class: 'headline quiet' }, 'Nothing'),
@@ -60,5 +72,6 @@ export function showMemory({ stats, devices }: Snapshot): void {
       bytes(stats.residentBytes),
       '.',
     ),
+    ...crashNotes(stats.sharedMemory),
   );
 }

@@ -1,5 +1,5 @@
 // What the REST API answers. The daemon, the client and the dashboard all use these types.
-import type { CgroupInfo, DeviceStats, ErrorReason, PoolInfo, RefusalReason, Stats } from '#zswap';
+import type { CgroupInfo, DeviceStats, ErrorReason, PoolInfo, RefusalReason, SharedMemoryInfo, Stats } from '#zswap';
 
 export type ProblemReason =
   ErrorReason | RefusalReason | 'unauthorized' | 'forbidden' | 'too_large' | 'unsupported_encoding' | 'internal';
@@ -65,6 +65,21 @@ export interface StatsView extends Stats {
   /** All the memory that the daemon's process holds, Node.js included. */
   readonly residentBytes: number;
   readonly uptimeSeconds: number;
+  /** Since 1970. A restart changes it. */
+  readonly startedAtMs: number;
+  readonly sharedMemory: SharedMemoryInfo & { readonly sizeBytes: number };
+}
+
+/** A restart that has begun. */
+export interface RestartView {
+  /** The version that takes over. */
+  readonly version: string;
+  /** The process keeps it. */
+  readonly pid: number;
+  /** That of the old daemon. The new one is ready when the stats show another. */
+  readonly startedAtMs: number;
+  /** Why the pages go through the disk; `null` if they stay in shared memory. */
+  readonly savesBecause: string | null;
 }
 
 export interface HealthView {

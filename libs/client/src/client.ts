@@ -1,5 +1,5 @@
 import type { BlockStatePage, DeviceMap, RecompressionResult, WritebackResult } from '#zswap';
-import type { CgroupView, DeviceView, DriverView, HealthView, PoolView, StatsView } from './api.js';
+import type { CgroupView, DeviceView, DriverView, HealthView, PoolView, RestartView, StatsView } from './api.js';
 import { ZswapClientError } from './client-error.js';
 import { FOLIO_PAGES, foliosOf, PAGE_BYTES } from './folios.js';
 import { notRunning, readToken, readWhereabouts } from './local-daemon.js';
@@ -168,6 +168,11 @@ export class ZswapClient {
 
   async stats(): Promise<StatsView> {
     return this.http.json('GET', '/v1/stats');
+  }
+
+  /** Has the daemon replace itself by the installed version. Resolves when that has begun, not when it is done. */
+  async restart(options: { force?: boolean } = {}): Promise<RestartView> {
+    return this.http.json('POST', '/v1/restart', {}, options);
   }
 
   async health(): Promise<HealthView> {

@@ -57,7 +57,7 @@ function addLimits(command: Command): Command {
     .option('--writeback-budget <size>', 'how much may go to the backing store, or max')
     .option('--writeback-budget-daily <on|off>', 'refill that budget every day')
     .option('--idle-writeback-age <time>', 'write back pages that were unused for this long, or never')
-    .option('--after-crash <refuse|reset>', 'what it does when a crash has lost its pages');
+    .option('--after-crash <refuse|reset|resetAfterReboot>', 'what it does when a crash has lost its pages');
 }
 
 function addCreate(devices: Command): void {

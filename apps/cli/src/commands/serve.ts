@@ -1,4 +1,4 @@
-import type { Command } from 'commander';
+import { Option, type Command } from 'commander';
 import { COMMON_SETTINGS, tuneV8, variableOf, type Flags } from '#daemon';
 import { examples } from '../invocation/arguments.js';
 import { Exit, Failure } from '../invocation/failure.js';
@@ -13,7 +13,8 @@ export function addServe(program: Command): void {
       'after',
       examples('serve', 'serve --size 8G --pool-size 1G', 'serve --config /etc/zswapd/config.yaml'),
     );
-  addSettings(command).action(async () => {
+  command.addOption(new Option('--preflight', 'answer a daemon that is about to restart').hideHelp());
+  addSettings(command).action(async ({ preflight }: { preflight?: boolean }) => {
     const { url, token, caFile } = globalsOf(command);
     if ((url ?? token ?? caFile) !== undefined) {
       throw new Failure(
@@ -22,7 +23,8 @@ export function addServe(program: Command): void {
       );
     }
     tuneV8();
-    const { serve } = await import('#daemon/serve');
+    const { answerPreflight, serve } = await import('#daemon/serve');
+    if (preflight) return void process.stdout.write(await answerPreflight(settingsOf(command)));
     process.exit((await serve(settingsOf(command))) ? Exit.done : Exit.failed);
   });
 }

@@ -30,6 +30,7 @@ export function statusLines(status: Status, isExact: boolean): string[] {
     ['dedup', pool.dedup || stats.dedup.savedPages > 0 ? dedupNote(stats, size) : ''],
     ['kept out of RAM', byReason(stats.refusals)],
     ['failed', byReason(stats.failedStores)],
+    ['shared memory', sharedMemoryNote(stats, size)],
     ['process', `${size(stats.residentBytes)} resident, Node.js included`],
     ...devices.map(({ state, problem }) => [state.toUpperCase(), problem ?? '']),
   ];
@@ -93,6 +94,19 @@ export function recompressionPolicy({ recompression: { codecs, automatic, idleAg
   if (codecs.length === 0) return 'off';
   const chain = codecs.map(({ algo, level }) => `${algo} ${level}`).join(', ');
   return automatic ? `${chain} after ${idleAge}s idle` : `${chain} on command`;
+}
+
+/** A daemon of version 0.1 does not tell. */
+function sharedMemoryNote({ sharedMemory }: Partial<StatsView>, size: SizeFormat): string {
+  if (!sharedMemory) return '';
+  const { path, sizeBytes, problem, waitingDevices } = sharedMemory;
+  if (path === null && problem === null) return 'off; a crash loses the pages in RAM';
+  const parts = [
+    path && `${size(sizeBytes)} in ${path}`,
+    problem && `AT RISK: ${problem}`,
+    waitingDevices.length > 0 && `pages wait for ${waitingDevices.join(', ')}`,
+  ];
+  return parts.filter(Boolean).join('; ');
 }
 
 function dedupNote({ dedup }: StatsView, size: SizeFormat): string {

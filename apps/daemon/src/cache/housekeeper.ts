@@ -3,6 +3,7 @@ import { runInNewContext } from 'node:vm';
 import { Injectable, type OnModuleDestroy, type OnModuleInit } from '@nestjs/common';
 import { libc } from '#system';
 import { Zswap } from '#zswap';
+import { residentBytes } from '../shared-memory/footprint.js';
 
 const CHECK_MS = 500;
 /** The process's own memory must have grown by this much to be worth a collection. */
@@ -53,16 +54,16 @@ export class Housekeeper implements OnModuleInit, OnModuleDestroy {
 
   private get overheadBytes(): number {
     const { poolBytes, metadataBytes } = this.cache.stats();
-    return process.memoryUsage.rss() - poolBytes - metadataBytes;
+    return residentBytes(this.cache) - poolBytes - metadataBytes;
   }
 
   private async check(): Promise<void> {
     const { utilization } = performance.eventLoopUtilization(this.lastUtilization);
     this.lastUtilization = performance.eventLoopUtilization();
-    const residentBytes = process.memoryUsage.rss();
-    if (Math.abs(residentBytes - this.lastResidentBytes) < WORTHWHILE_BYTES / 4) return;
+    const touchedBytes = process.memoryUsage.rss();
+    if (Math.abs(touchedBytes - this.lastResidentBytes) < WORTHWHILE_BYTES / 4) return;
     if (utilization > QUIET_UTILIZATION) return trimMalloc();
-    this.lastResidentBytes = residentBytes;
+    this.lastResidentBytes = touchedBytes;
     const { overheadBytes } = this;
     if (overheadBytes > this.tidyOverheadBytes + WORTHWHILE_BYTES) await this.tidy();
     else this.tidyOverheadBytes = Math.min(this.tidyOverheadBytes, overheadBytes);

@@ -22,6 +22,12 @@ export const COMMON_SETTINGS = [
     path: ['lockMemory'],
     help: "prepare for swapping on the daemon's own host",
   },
+  {
+    flag: 'shared-memory',
+    value: 'place',
+    path: ['sharedMemory'],
+    help: 'where the pool outlasts a crash: auto, off or a folder on a tmpfs',
+  },
   { flag: 'log-level', value: 'level', path: ['log', 'level'], help: 'debug, info, warn or error' },
   { flag: 'log-format', value: 'format', path: ['log', 'format'], help: 'auto, json or text' },
 ] as const;

@@ -2,7 +2,7 @@ import { resolve } from 'node:path';
 import type { DriverRegistry } from '#zpool/internal';
 import { check } from '../values/check.js';
 import { keyName, type KeyPath, type Mistake } from '../values/mistake.js';
-import { isMapping } from '../values/value-types.js';
+import { autoOffOrFolder, isMapping } from '../values/value-types.js';
 import { COMMON_SETTINGS, variableOf, type Flags } from './common-settings.js';
 import { ConfigError } from './config-error.js';
 import { DEFAULT_DEVICE, plainCopy, resolveConfig, withHome, type Config } from './config.js';
@@ -63,7 +63,9 @@ function overlay(data: unknown, flags: Flags, environment: NodeJS.ProcessEnv): {
 /** A path on the command line starts where the user stands, not at the config file. */
 function fromWorkingFolder(flag: string, value: string | boolean): string | boolean {
   if (typeof value !== 'string') return value;
-  if (flag === 'state-dir') return resolve(withHome(value));
+  const isSharedFolder =
+    flag === 'shared-memory' && !['auto', 'off'].includes(String(autoOffOrFolder.parse(value) ?? 'off'));
+  if (flag === 'state-dir' || isSharedFolder) return resolve(withHome(value));
   return value.replace(/^unix:(.+)/, (_, path: string) => `unix:${resolve(withHome(path))}`);
 }
 

@@ -12,6 +12,7 @@ import { parseFlag } from '../values/quantities.js';
 import {
   address,
   checkedText,
+  autoOffOrFolder,
   choice,
   duration,
   fileMode,
@@ -175,7 +176,7 @@ export class LogConfig {
 export class ConfigFile {
   @Optional(text) stateDir?: string;
   @Optional(flag) lockMemory?: boolean;
-  @Optional(text) sharedMemory?: string;
+  @Optional(autoOffOrFolder) sharedMemory?: string;
   @Optional(section(LogConfig)) log?: LogConfig;
   @Optional(section(HttpConfig)) http?: HttpConfig;
   @Optional(section(NbdConfig)) nbd?: NbdConfig;

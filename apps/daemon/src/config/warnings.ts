@@ -2,6 +2,7 @@
 import { accessSync, constants } from 'node:fs';
 import { messageOf } from '#system';
 import { Zswap } from '#zswap';
+import { tryLayout } from './layout-probe.js';
 import { isLocal, parseAddress, type Address } from '../values/addresses.js';
 import { poolSettings } from './cache-settings.js';
 import type { Config } from './config.js';
@@ -11,7 +12,17 @@ export async function warningsAbout({ config, drivers }: LoadedConfig): Promise<
   const ofCodecs = new Set<string>();
   // The cache itself knows which codecs are futile, and which this machine lacks.
   await new Zswap({ ...poolSettings(config.pool, drivers), log: (_, message) => ofCodecs.add(message) }).close();
-  return [...ofCodecs, ...strayCgroups(config), ...unreadableFiles(config), ...plainHttpWarnings(config)];
+  const ofHost = [...unreadableFiles(config), ...(await unusableSharedMemory(config))];
+  return [...ofCodecs, ...strayCgroups(config), ...ofHost, ...plainHttpWarnings(config)];
+}
+
+/** Not a mistake, since the folder may be mounted later, or be another user's. */
+async function unusableSharedMemory({ sharedMemory }: Config): Promise<string[]> {
+  if (sharedMemory === 'auto') return [];
+  return tryLayout(sharedMemory).then(
+    () => [],
+    (error: unknown) => [`sharedMemory would keep the daemon from starting: ${messageOf(error)}`],
+  );
 }
 
 export function strayCgroups({ devices, cgroups }: Pick<Config, 'cgroups' | 'devices'>): string[] {
@@ -27,7 +38,7 @@ export function plainHttpWarnings({ http }: Config): string[] {
 }
 
 /** Not a mistake, since the daemon may run as another user. */
-function unreadableFiles({ http, nbd }: Config): string[] {
+export function unreadableFiles({ http, nbd }: Config): string[] {
   return Object.entries({ http, nbd }).flatMap(([section, { tls }]) =>
     Object.entries(tls ?? {}).flatMap(([key, path]) => {
       try {

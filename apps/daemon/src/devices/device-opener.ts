@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Inject, Injectable } from '@nestjs/common';
 import { allFinished, messageOf } from '#system';
-import { Zswap, type Device, type DeviceOptions } from '#zswap';
+import { Zswap, ZswapError, type Device, type DeviceOptions } from '#zswap';
 import { backingOptions, deviceSettings } from '../config/cache-settings.js';
 import type { DeviceConfig } from '../config/schema.js';
 import { strayCgroups } from '../config/warnings.js';
@@ -29,6 +29,16 @@ export class DeviceOpener {
     @Inject(LOGGER) private readonly logger: Logger,
   ) {}
 
+  get waitingDevices(): readonly string[] {
+    return this.cache.sharedMemory().waitingDevices;
+  }
+
+  /** What to do about a device that waits in shared memory, and is not in the config. */
+  waitingAdvice(): string {
+    const free = `zswapd shared-memory free ${shellWord(this.cache.sharedMemory().path ?? '')}`;
+    return `To keep them, put the device back in the config and restart. To drop them, stop the daemon and type: ${free}`;
+  }
+
   /** A device whose store or saved pages cannot be opened is made all the same, and refuses its clients. */
   async openAll(): Promise<void> {
     for (const warning of strayCgroups(this.settings.current)) this.logger.warn(warning);
@@ -42,6 +52,11 @@ export class DeviceOpener {
     for (const name of await this.folder.savedDeviceNames()) {
       if (this.settings.device(name)) continue;
       this.logger.warn(`There is no device ${name} now. Its saved pages stay in ${this.folder.savedPagesFile(name)}`);
+    }
+    for (const name of this.waitingDevices) {
+      if (this.settings.device(name)) continue;
+      const fact = `There is no device ${name} now. Its pages wait in shared memory, and take up the pool`;
+      this.logger.warn(`${fact}. ${this.waitingAdvice()}`);
     }
   }
 
@@ -60,9 +75,18 @@ export class DeviceOpener {
     return device;
   }
 
-  /** Saves the pages of every device. */
-  async close(): Promise<void> {
-    await this.cache.close().catch((cause: unknown) => {
+  /** Saves the pages of every device, or with `staysInMemory` of those that the next process would not find. */
+  async close(staysInMemory: boolean): Promise<void> {
+    const { path, waitingDevices } = this.cache.sharedMemory();
+    if (waitingDevices.length > 0 && !staysInMemory) {
+      const names = waitingDevices.join(', ');
+      this.logger.warn(`The pages of ${names} cannot be saved unopened. They stay in ${path}, until a reboot`);
+    }
+    await this.cache.close({ staysInMemory }).catch((cause: unknown) => {
+      if (cause instanceof ZswapError && cause.reason === 'left_in_memory') {
+        const advice = 'Mend that, then start and stop the daemon before the host reboots';
+        throw new Error(`${cause.message}, in ${path}, and the next start has them all. ${advice}`, { cause });
+      }
       const names = this.cache.devices().flatMap((device) => (this.hasUnsavedPages(device) ? device.name : []));
       if (names.length === 0) throw cause;
       const loss = `What was only in RAM is lost, on ${names.join(', ')}`;
@@ -81,6 +105,7 @@ export class DeviceOpener {
 
   /** A device's file of saved pages exists only while it is up to date. */
   private hasUnsavedPages(device: Device): boolean {
+    if (device.lifecycle.isInSharedMemory) return false;
     if (device.hasLostPages || device.isUnavailable || existsSync(this.folder.savedPagesFile(device.name)))
       return false;
     return this.settings.device(device.name)?.backing?.type !== 'image' || device.stats().dirtyPages > 0;

@@ -140,10 +140,15 @@ export class DevicesService {
     return this.describe(name);
   }
 
-  /** A device that left the config keeps its saved pages. A new one of the same name must not get them. */
+  /** A device that left the config keeps its pages. A new one of the same name must not get them. */
   private checkNothingSaved(name: string): void {
     const file = this.folder.savedPagesFile(name);
-    if (this.settings.device(name) || !existsSync(file)) return;
+    if (this.settings.device(name)) return;
+    if (this.opener.waitingDevices.includes(name)) {
+      const fact = `An earlier device ${name} has its pages in shared memory`;
+      throw new ZswapError('already_exists', `${fact}. ${this.opener.waitingAdvice()}`);
+    }
+    if (!existsSync(file)) return;
     const advice = 'put that device back in the config, or delete the file';
     throw new ZswapError('already_exists', `An earlier device ${name} has saved its pages in ${file}; ${advice}`);
   }

@@ -33,16 +33,21 @@ const NEEDS: readonly { readonly grant: () => boolean; readonly lack: string }[]
   },
 ];
 
-/**
- * Does what `lockMemory` asks for, or throws all that stands in the way. It must come before anything is opened,
- * because the first call does not return: it starts the program again. Returns warnings for the log.
- */
-export function prepareForHostSwap(): string[] {
+/** Throws unless the process has the rights that `lockMemory` takes. */
+export function checkHostSwap(): void {
   if (!libc) refuse('needs native calls: 64-bit Linux, the koffi package, and ZSWAPD_NATIVE not set to off');
   const lacks = NEEDS.filter(({ grant }) => !grant()).map(({ lack }) => lack);
   if (lacks.length > 0) {
     refuse(...lacks, "works for root outside a container, or with the package's deploy/systemd/lock-memory.conf");
   }
+}
+
+/**
+ * Does what `lockMemory` asks for, or throws all that stands in the way. It must come before anything is opened,
+ * because the first call does not return: it starts the program again. Returns warnings for the log.
+ */
+export function prepareForHostSwap(): string[] {
+  checkHostSwap();
   try {
     if (!areDiscardsIgnored()) restartPrepared();
     if (!readdirSync('/proc/self/task').every(isFlusher)) throw new Error('some threads are not I/O flushers');

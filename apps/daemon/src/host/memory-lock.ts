@@ -11,6 +11,12 @@ const RLIMIT_MEMLOCK = 8;
 const mlock = systemCall('mlock', 'uintptr_t, size_t');
 const mlockall = systemCall('mlockall', 'int');
 
+let isLocked = false;
+
+export function isMemoryLocked(): boolean {
+  return isLocked;
+}
+
 /**
  * Tells whether any amount of memory may be locked from now on. No finite limit will do: it counts address space, of
  * which V8 reserves gigabytes, and an allocation past it would end the process long after it had started.
@@ -30,6 +36,7 @@ export function lockMemory(): void {
   // On fault, so that the untouched parts of arenas, thread stacks and V8's reservations still cost nothing.
   mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT);
   for (const [start, end] of mappedFiles()) mlock(start, end - start);
+  isLocked = true;
 }
 
 function mappedFiles(): bigint[][] {

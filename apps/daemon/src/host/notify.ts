@@ -20,11 +20,16 @@ const turns = new Mutex();
 
 /** Tells systemd what the daemon is doing, if systemd has asked. Messages keep their order. A failure is only logged. */
 export function notify(state: 'READY' | 'RELOADING' | 'STOPPING', logger: Logger): void {
-  const address = process.env.NOTIFY_SOCKET;
-  if (!address) return;
   const fields = [`${state}=1`];
   if (state === 'RELOADING') fields.push(`MONOTONIC_USEC=${process.hrtime.bigint() / 1000n}`);
-  turns
+  void sendFields(fields, logger);
+}
+
+/** Resolves once this message, and all before it, are sent or given up. */
+export async function sendFields(fields: string[], logger: Logger): Promise<void> {
+  const address = process.env.NOTIFY_SOCKET;
+  if (!address) return;
+  await turns
     .run(() => send(address, fields))
     .catch((error: unknown) => logger.warn(`Cannot send ${fields[0]} to systemd at ${address}: ${messageOf(error)}`));
 }

@@ -35,9 +35,13 @@ export interface SignalHandlers {
 export class Signals {
   private handlers: SignalHandlers | undefined;
   private isReloadPending = false;
+  private pendingStop: Signal | undefined;
 
-  /** Until `attach`, no device is open, so a signal to stop may end the process as it does any other. */
-  constructor() {
+  /**
+   * Until `attach`, no device is open, so a signal to stop may end the process as it does any other.
+   * @param holdsStops keeps such a signal for `attach` instead, since pages in shared memory have yet to be saved
+   */
+  constructor(holdsStops: boolean) {
     process.on('SIGHUP', () => (this.handlers ? this.handlers.onReload() : (this.isReloadPending = true)));
     for (const signal of IGNORED) process.on(signal, () => this.handlers?.onIgnored(signal));
     closeStrayDebugger();
@@ -45,8 +49,10 @@ export class Signals {
     if (!/--(?:cpu-)?prof\b/.test(NODE_FLAGS)) process.on('SIGPROF', () => this.handlers?.onIgnored('SIGPROF'));
     // Node.js cannot listen for real-time signals. A handler for SIGTTOU would make a write to the terminal repeat forever.
     for (const number of [...REAL_TIME, constants.signals.SIGTTOU]) succeeds(() => setDisposition(number, SIG_IGN));
+    if (holdsStops) for (const signal of STOPPING) process.on(signal, () => (this.pendingStop = signal));
     // A container's first process gets only the signals that it handles.
-    if (process.pid === 1) for (const signal of STOPPING) process.on(signal, () => this.handlers ?? process.exit(0));
+    else if (process.pid === 1)
+      for (const signal of STOPPING) process.on(signal, () => this.handlers ?? process.exit(0));
   }
 
   attach(handlers: SignalHandlers): void {
@@ -55,6 +61,7 @@ export class Signals {
     closeStrayDebugger();
     for (const signal of STOPPING) process.on(signal, () => handlers.onStop(signal));
     if (libc && ['x64', 'arm64'].includes(process.arch)) catchSentFaults(handlers);
+    if (this.pendingStop) handlers.onStop(this.pendingStop);
     if (this.isReloadPending) handlers.onReload();
   }
 }

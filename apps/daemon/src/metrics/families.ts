@@ -1,5 +1,5 @@
 // Every metric but the histograms, as a table. A name that ends in _total is a counter, and any other a gauge.
-import type { DeviceView } from '#client/api';
+import type { DeviceView, StatsView } from '#client/api';
 import type { NbdStats } from '#nbd';
 import { PAGE_SIZE, type CgroupInfo, type PoolInfo, type Stats } from '#zswap';
 import { droppedLineCount } from '../log/standard-streams.js';
@@ -14,6 +14,8 @@ export interface Readings {
   readonly pool: PoolInfo;
   readonly devices: readonly DeviceView[];
   readonly cgroups: readonly CgroupInfo[];
+  readonly shared: StatsView['sharedMemory'];
+  readonly residentBytes: number;
   readonly nbd: Readonly<NbdStats>;
 }
 
@@ -87,6 +89,10 @@ export const FAMILIES: readonly Family[] = [
   single('pool_full', '1 while the pool refuses stores for its limit.', ({ pool }) => pool.full),
   single('pools_draining', 'Old pools that still hold pages.', ({ pool }) => pool.pools.length - 1),
 
+  single('shared_memory_bytes', 'RAM that outlasts the process; 0 without shared memory.', ({ shared }) => shared.sizeBytes),
+  single('shared_memory_problem', '1 while a crash would lose pages, though sharedMemory is not off.', ({ shared }) => shared.problem !== null),
+  single('shared_memory_waiting_devices', 'Devices that have pages there, and are not open.', ({ shared }) => shared.waitingDevices.length),
+
   byKey('reason', 'refusals_total', 'Folios that RAM did not take.', ({ stats }) => stats.refusals),
   byKey('reason', 'failed_stores_total', 'Folios that found no room anywhere.', ({ stats }) => stats.failedStores),
   counted('zswpout', 'Pages stored in RAM.'),
@@ -150,7 +156,7 @@ export const FAMILIES: readonly Family[] = [
   single('nbd_in_flight_bytes', 'Memory for unfinished requests and unsent replies.', ({ nbd }) => nbd.bytesInFlight),
 
   single('log_dropped_lines_total', 'Lines of output that were dropped, since it was blocked.', droppedLineCount),
-  single('process_resident_memory_bytes', 'All the RAM that the process holds.', () => process.memoryUsage.rss()),
+  single('process_resident_memory_bytes', 'All the RAM that the process holds.', ({ residentBytes }) => residentBytes),
   single('process_cpu_seconds_total', 'CPU time of the process.', () => (process.cpuUsage().user + process.cpuUsage().system) / 1e6),
   single('process_start_time_seconds', 'When the process started, since 1970.', () => Math.round(performance.timeOrigin / 1000)),
 ];

@@ -4,6 +4,7 @@ import { Pacer, sharedRuns, systemClock } from '#system';
 import { Zswap } from '#zswap';
 import { DevicesService } from '../devices/devices.service.js';
 import { Latencies } from '../latencies/latencies.js';
+import { folderBytes, residentBytes } from '../shared-memory/footprint.js';
 import { NbdService } from '../transports/nbd.service.js';
 import { FAMILIES, type Readings } from './families.js';
 
@@ -31,11 +32,14 @@ export class Scraper {
 
   private read(): Readings {
     const { cache } = this;
+    const shared = cache.sharedMemory();
     return {
       stats: cache.stats(),
       pool: cache.pool(),
       cgroups: cache.cgroups(),
       devices: this.devices.list(),
+      shared: { ...shared, sizeBytes: folderBytes(shared.path) },
+      residentBytes: residentBytes(cache),
       nbd: this.nbd.server.stats,
     };
   }

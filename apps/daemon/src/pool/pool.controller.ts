@@ -3,6 +3,7 @@ import type { DriverView, PoolView, StatsView } from '#client/api';
 import { Zswap } from '#zswap';
 import { JsonBody } from '../http/inputs.js';
 import { AdminApi, Does } from '../http/openapi.js';
+import { folderBytes, residentBytes } from '../shared-memory/footprint.js';
 import { PoolChange, PoolService } from './pool.service.js';
 
 @Controller('v1')
@@ -40,9 +41,12 @@ export class PoolController {
   @Get('stats')
   @Does('Show the figures of the whole cache')
   stats(): StatsView {
+    const sharedMemory = this.cache.sharedMemory();
     return {
       ...this.cache.stats(),
-      residentBytes: process.memoryUsage.rss(),
+      sharedMemory: { ...sharedMemory, sizeBytes: folderBytes(sharedMemory.path) },
+      residentBytes: residentBytes(this.cache),
+      startedAtMs: performance.timeOrigin,
       uptimeSeconds: Math.floor(process.uptime()),
     };
   }

@@ -11,7 +11,7 @@ import { PoolService } from '../pool/pool.service.js';
 import type { Adjustable } from '../state/overrides.js';
 import { Settings } from '../state/settings.js';
 
-const FIXED_KEYS = ['stateDir', 'lockMemory', 'http', 'nbd', 'plugins'] as const;
+const FIXED_KEYS = ['stateDir', 'lockMemory', 'sharedMemory', 'http', 'nbd', 'plugins'] as const;
 
 /** Takes over the limits of a config that was read again: the pool's, the cgroups' and the devices'. */
 @Injectable()

@@ -89,6 +89,17 @@ export const address = scalar(
   { type: 'string' },
 );
 
+/** Older YAML reads `off` as false, so tools may write that. */
+export const autoOffOrFolder = scalar(
+  'auto, off or a folder',
+  (value) => {
+    const isOn = wordOf(value) === 'auto' || parseFlag(value);
+    if (isOn !== undefined) return isOn ? 'auto' : 'off';
+    return typeof value === 'string' ? textOf(value) : undefined;
+  },
+  { oneOf: [{ type: 'boolean' }, { type: 'string' }] },
+);
+
 export const fileMode = scalar(
   'octal permissions such as "660"',
   (value) => /^(?:0o?)?([0-7]{3})$/.exec(wordOf(value))?.[1],
