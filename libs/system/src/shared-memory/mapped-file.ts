@@ -6,6 +6,7 @@ import { bufferAt, callFailure, libc } from '../native.js';
 const PROT_READ_WRITE = 3;
 const MAP_SHARED = 1;
 const MAP_FIXED_PRIVATE_ANONYMOUS = 0x32;
+const MADV_POPULATE_READ = 22;
 const MADV_POPULATE_WRITE = 23;
 const PUNCH_HOLE_KEEP_SIZE = 3;
 const [SEEK_DATA, SEEK_HOLE] = [3, 4];
@@ -61,6 +62,7 @@ export class MappedFile implements TableMemory {
     const seek = (position: number, whence: number): number => Number(lseek(this.descriptor, position, whence));
     for (let start = seek(0, SEEK_DATA); start >= 0;) {
       const end = seek(start, SEEK_HOLE);
+      this.populate(start, end);
       for (let page = start / KERNEL_PAGE_BYTES; page < end / KERNEL_PAGE_BYTES; page++) yield page;
       start = seek(end, SEEK_DATA);
     }
@@ -74,6 +76,15 @@ export class MappedFile implements TableMemory {
     this.arenas.length = 0;
     closeSync(this.descriptor);
     this.descriptor = -1;
+  }
+
+  /** Recovery looks at nearly every page, and mapping them in one call is far quicker than a fault for each. */
+  private populate(start: number, end: number): void {
+    for (let index = Math.floor(start / ARENA_BYTES); index * ARENA_BYTES < end; index++) {
+      const position = index * ARENA_BYTES;
+      const run = this.arena(index).bytes.subarray(Math.max(0, start - position), end - position);
+      madvise?.(run, run.length, MADV_POPULATE_READ);
+    }
   }
 
   private map(position: number): MappedArena {

@@ -1,4 +1,5 @@
 // Recovery writes only what it could work out again, so a kill in the middle of it harms nothing.
+import { endianness } from 'node:os';
 import { Bitmap } from '#system';
 import type { AnyDriver } from '#zpool';
 import type { Catalog } from '../catalog.js';
@@ -14,6 +15,8 @@ import { Flag, Kind, Word } from '../pages/entry-table.js';
 import type { PageTables } from '../pages/page-tables.js';
 import type { PoolNote, RecoveringPool } from '../pools/pool-set.js';
 import { LeftDevice, seedOf, type DeviceNote } from './left-device.js';
+
+const LOW_HALF = endianness() === 'LE' ? 0 : 1;
 
 /** Rebuilds the cache's books from what a killed process left in shared memory. Nothing there is trusted. */
 export class Recovery {
@@ -172,11 +175,15 @@ export class Recovery {
   private settleAndQueue(ids: Uint32Array): void {
     const { entries, accounts } = this.tables;
     const inPool = ids.filter((entry) => entries.isInPool(entry));
-    const keys = BigUint64Array.from({ length: inPool.length }, (_, index) => {
-      return (BigInt(entries.get(inPool[index], Word.accessTick)) << 32n) | BigInt(inPool[index]);
+    // Each pair of words is sorted as one number, whose high half is the tick.
+    const pairs = new Uint32Array(2 * inPool.length);
+    inPool.forEach((entry, index) => {
+      pairs[2 * index + LOW_HALF] = entry;
+      pairs[2 * index + 1 - LOW_HALF] = entries.get(entry, Word.accessTick);
     });
-    for (const key of keys.sort()) {
-      const entry = Number(key & 0xffffffffn);
+    new BigUint64Array(pairs.buffer).sort();
+    for (let index = LOW_HALF; index < pairs.length; index += 2) {
+      const entry = pairs[index];
       // The kill may have come between the making of shared content and that of its second alias.
       if (entries.kind(entry) === Kind.alias) this.dedup.settle(entries.reference(entry));
       accounts.of(entry).lru.append(entry);

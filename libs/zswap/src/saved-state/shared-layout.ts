@@ -8,6 +8,7 @@
 //   chainsN.parts      the chains of pool N                                               pool.ts
 //   poolN.*            the tables of its driver
 //   rescued-DEVICE     (slot u32 | page) ...: pages of an image that a spill overwrites   ledger.ts
+//   owner              the daemon's state folder, for people; the cache does not read it
 //
 // Tables are sparse arrays of records in the machine's byte order. A change to any of these, or to a built-in driver's
 // layout, needs a new version.
