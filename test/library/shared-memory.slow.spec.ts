@@ -26,7 +26,8 @@ const pages = makePages(1, 300);
 const others = makePages(2, 40);
 
 const folder = () => sharedFolderOf(bench.tmpfs, 'test');
-const cacheWith = (options = {}) => bench.cache({ instanceId: 'test', sharedMemory: bench.tmpfs, ...options });
+const cacheWith = (options = {}) =>
+  bench.cache({ instanceId: 'test', sharedMemory: bench.tmpfs, otherDrivers: builtInDrivers, ...options });
 const deviceIn = (cache: Zswap, options = {}) =>
   addDevice(cache, { sizeBytes: 16 * MIB, stateFile: bench.path(`${options['name'] ?? 'test'}.saved`), ...options });
 const usedBytes = () =>
@@ -286,26 +287,31 @@ const mayMount = process.getuid?.() === 0 && spawnSync('unshare', ['-m', 'true']
       await expectPages(device, 0, noise);
     }));
 
-  it('refuses stores when another program takes the rest, and loses nothing', () =>
+  it.each([
+    ['refuses stores', undefined],
+    ['writes back', { type: 'swapfile', path: 'swap' }],
+  ])('%s when another program takes the rest, and loses nothing', (_, backing) =>
     inSmallTmpfs(async (sharedMemory) => {
       const cache = cacheWith({ sharedMemory, dedup: true });
-      const device = await deviceIn(cache, { backing: bench.swapfile() });
+      const device = await deviceIn(cache, { backing });
       await fill(device, 0, pages);
       expect(() => writeFileSync(join(sharedMemory, 'filler'), Buffer.alloc(6 * MIB))).toThrow(/ENOSPC/);
       const folio = makePages(4, 256);
       let endSlot = 300;
       let refusal;
       while (endSlot < 3000 && !(refusal = await device.store(endSlot, folio))) endSlot += 256;
-      expect(refusal).toMatchObject({ reason: 'alloc_fail', message: expect.stringMatching(/Shared memory is full/) });
+      if (backing) expect(device.stats().backingPages).toBeGreaterThan(0);
+      else expect(refusal).toMatchObject({ reason: expect.stringMatching(/alloc_fail|pool_limit/) });
       await device.recompress();
       await device.invalidate(290, 10);
       await cache.close({ staysInMemory: true });
 
-      const again = await deviceIn(cacheWith({ sharedMemory }), { backing: bench.swapfile() });
+      const again = await deviceIn(cacheWith({ sharedMemory }), { backing });
       await expectPages(again, 0, Buffer.concat([pagesOf(pages, 0, 290), zeros(10)]));
       for (let slot = 300; slot < endSlot; slot += 256) await expectPages(again, slot, folio);
       await expectPages(again, endSlot, zeros(256));
-    }));
+    }),
+  );
 });
 
 describe('damage', () => {

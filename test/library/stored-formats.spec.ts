@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { cpSync, mkdirSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { beforeEach, describe, expect, it } from '@jest/globals';
+import { builtInDrivers } from '#drivers';
 import { PAGE_SIZE } from '#zswap';
 import { engineOf, sharedFolderOf } from '#zswap/internal';
 import { addDevice, Bench, expectFailure, expectPages, flagsOf, zeros } from './bench.js';
@@ -74,7 +75,7 @@ describe('shared memory of version 1', () => {
     const folder = sharedFolderOf(bench.tmpfs, 'fixture');
     mkdirSync(folder, { mode: 0o700 });
     execFileSync('tar', ['-xzf', bench.path('shared-memory.tar.gz'), '-C', folder]);
-    const cache = bench.cache({ instanceId: 'fixture', sharedMemory: bench.tmpfs });
+    const cache = bench.cache({ instanceId: 'fixture', sharedMemory: bench.tmpfs, otherDrivers: builtInDrivers });
     const open = (name: string, type) =>
       addDevice(cache, {
         name,

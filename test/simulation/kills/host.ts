@@ -85,7 +85,7 @@ export class Host {
     const log = (_: string, message: string) => {
       if (!/injected|works again/.test(message)) world.fail(new Error(`The log says: ${message}`));
     };
-    this.cache = new Zswap({ ...this.pickPoolSettings(), environment, log });
+    this.cache = new Zswap({ ...this.pickPoolSettings(), otherDrivers: builtInDrivers, environment, log });
     for (const path of CGROUP_PATHS) this.cache.setCgroup(path);
     for (const guest of clients) {
       const { name, medium } = guest;

@@ -1,5 +1,4 @@
 import { createBackingStore } from '#backing';
-import { builtInDrivers } from '#drivers';
 import {
   bootId,
   messageOf,
@@ -30,7 +29,7 @@ export interface CoreOptions extends PoolSettings {
    * which needs an `instanceId`. Default: `off`.
    */
   readonly sharedMemory?: string;
-  /** Plugins besides `driver` that a killed process may have left pages with. */
+  /** The drivers besides `driver` that a killed process may have left pages with. */
   readonly otherDrivers?: readonly AnyDriver[];
   /** @internal Names the folder, in the place of `instanceId`. */
   readonly sharedMemoryKey?: string;
@@ -50,7 +49,7 @@ export function startCore(options: CoreOptions, log: Log): { core: Core; whyUnsh
   const build = (shared?: Shared): Core => {
     const core = new Core(maxBytes, recompression, environment, log, shared);
     core.dedup.switchTo(dedup);
-    if (shared) core.recover(shared, [driver, ...otherDrivers, ...builtInDrivers]);
+    if (shared) core.recover(shared, [driver, ...otherDrivers]);
     core.pools.switchTo(recipe);
     return core;
   };
