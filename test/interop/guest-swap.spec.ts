@@ -39,30 +39,34 @@ it(
 );
 
 it(
-  'gives a guest no I/O error through five restarts',
+  'gives a guest no I/O error through five restarts and five kills',
   async () => {
     const devices = [{ name: 'swap0', size: '512M', backing: { type: 'swapfile' } }];
-    let daemon = await startDaemon({ pool: { maxSize: POOL_BYTES }, devices });
-    let [hasEnded, restarts] = [false, 0];
+    let daemon = await startDaemon({ sharedMemory: '/dev/shm', pool: { maxSize: POOL_BYTES }, devices });
+    let hasEnded = false;
+    const stops = { SIGTERM: 0, SIGKILL: 0 };
     const guest = swapOnto(daemon)
       .catch(({ message, stdout }) => `${stdout}${message}`)
       .finally(() => (hasEnded = true));
-    // The guest first swaps out, and later mostly in. The restarts fall into both parts.
-    for (const [direction, mib] of [
+    // The guest first swaps out, and later mostly in. The stops fall into both parts.
+    const gaps = [
+      ['written', 10],
       ['written', 20],
-      ['written', 40],
-      ['written', 40],
-      ['read', 20],
-      ['read', 20],
-    ]) {
+      ['written', 20],
+      ['read', 10],
+      ['read', 10],
+    ];
+    for (const [direction, mib, signal] of gaps.flatMap((gap) =>
+      Object.keys(stops).map((signal) => [...gap, signal]),
+    )) {
       const isDue = async () => (await daemon.metrics())[`zswapd_nbd_${direction}_bytes_total`] > mib * 2 ** 20;
       await until(async () => hasEnded || isDue(), timeoutMs);
       if (hasEnded) break;
-      expect(await daemon.stop()).toBe(0);
+      expect(await daemon.stop(signal)).toBe(signal === 'SIGTERM' ? 0 : signal);
       daemon = await daemon.restart();
-      restarts++;
+      stops[signal]++;
     }
-    expect([await guest, restarts]).toEqual([expect.stringMatching(/^intact/), 5]);
+    expect([await guest, stops]).toEqual([expect.stringMatching(/^intact/), { SIGTERM: 5, SIGKILL: 5 }]);
   },
   timeoutMs,
 );
