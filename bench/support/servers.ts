@@ -1,6 +1,15 @@
 import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { request } from 'node:http';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
@@ -38,7 +47,11 @@ export class Server {
   }
 
   get residentBytes(): number {
-    return Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${this.child.pid}/status`, 'utf8'))?.[1]) * 1024;
+    return this.statusBytes('VmRSS');
+  }
+
+  get peakResidentBytes(): number {
+    return this.statusBytes('VmHWM');
   }
 
   get cpuSeconds(): number {
@@ -66,11 +79,17 @@ export class Server {
     }
     return this;
   }
+
+  private statusBytes(name: string): number {
+    const status = readFileSync(`/proc/${this.child.pid}/status`, 'utf8');
+    return Number(new RegExp(`${name}:\\s*(\\d+)`).exec(status)?.[1]) * 1024;
+  }
 }
 
 /** The built daemon, with the default config but for `config`. */
 export class Zswapd extends Server {
   private sharedFolder?: string;
+  private args: string[] = [];
 
   static async start(config: object = {}, root = ROOT): Promise<Zswapd> {
     const server = new Zswapd();
@@ -80,12 +99,31 @@ export class Zswapd extends Server {
       JSON.stringify({ stateDir: '.', http: { listen: 'unix:http.sock' }, log: { level: 'warn' }, ...config }),
     );
     const { bin } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
-    const args = [join(root, bin.zswapd), 'serve', '--config', file];
-    await server.run(join(server.folder, 'daemon.json'), process.execPath, args);
+    server.args = [join(root, bin.zswapd), 'serve', '--config', file];
+    await server.launch();
     const { instanceId } = JSON.parse(readFileSync(join(server.folder, 'settings.json'), 'utf8')).settings;
     server.sharedFolder = sharedFolderOf('auto', `${instanceId} ${realpathSync(server.folder)}`);
     process.once('exit', server.freeSharedMemory);
     return server;
+  }
+
+  /** Starts the process, and resolves once it takes clients. */
+  async launch(): Promise<void> {
+    const readyFile = join(this.folder, 'daemon.json');
+    rmSync(readyFile, { force: true });
+    await this.run(readyFile, process.execPath, this.args);
+  }
+
+  /** Kills the process, and leaves its shared memory for the next `launch`. */
+  crash(): Promise<void> {
+    return super.kill();
+  }
+
+  /** What the tmpfs has given to its files. */
+  get sharedBytes(): number {
+    const folder = this.sharedFolder ?? '';
+    if (!existsSync(folder)) return 0;
+    return readdirSync(folder).reduce((sum, name) => sum + statSync(join(folder, name)).blocks * 512, 0);
   }
 
   override async kill(): Promise<void> {
