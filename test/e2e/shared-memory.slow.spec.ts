@@ -163,14 +163,26 @@ when((capabilities >> CAP_IPC_LOCK) & 1n)(
   },
 );
 
-when(true)('counts pages that it has taken up as resident before it touches them', async () => {
-  const first = await startDaemon({ ...config, devices: [{ name: 'ram', size: '1G' }] });
+when(true)('leaves its pages after an internal error with no way to save, and counts them once', async () => {
+  const preload = join(scratchFolder(), 'bug.mjs');
+  writeFileSync(preload, `process.on('SIGWINCH', () => { throw new Error('a bug'); });`);
+  const env = { NODE_OPTIONS: `--import=${preload}` };
+  const first = await startDaemon({ ...config, devices: [{ name: 'ram', size: '1G' }] }, { env });
   const noise = makePages(1, 512, 'noise');
   for (let folio = 0; folio < 32; folio++) await first.store('ram', folio * 512, noise);
-  const daemon = await first.restart({ signal: 'SIGKILL' });
+  const obstacle = join(first.stateDir, 'devices/ram.saved');
+  mkdirSync(obstacle);
+  expect(await first.stop('SIGWINCH')).toBe(1);
+  expect(first.output).toMatch(/An internal error[^]*the next start has them all/);
+  rmSync(obstacle, { recursive: true });
+
+  const daemon = await startDaemon(first.config, { folder: first.folder });
   const { residentBytes, sharedMemory } = await daemon.stats();
   expect(sharedMemory.sizeBytes).toBeGreaterThanOrEqual(64 * MIB);
-  expect(residentBytes - daemon.residentBytes).toBeGreaterThan(40 * MIB);
+  const touchedKib = /^RssShmem:\s*(\d+)/m.exec(readFileSync(`/proc/${daemon.process.pid}/status`, 'utf8'))[1];
+  const ownBytes = daemon.residentBytes - 1024 * Number(touchedKib);
+  expect(Math.abs(residentBytes - ownBytes - sharedMemory.sizeBytes)).toBeLessThan(24 * MIB);
+  expect(await daemon.holds('ram', 31 * 512, noise)).toBe(true);
   expect(await cliOf(daemon).text('status')).toMatch(/^shared memory +6\d(\.\d)?M in \/dev\/shm\/test-/m);
 });
 
