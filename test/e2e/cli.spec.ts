@@ -180,7 +180,7 @@ describe('commands', () => {
 
 it('watches through a crash, shows the loss without shared memory, and mends it as the log says', async () => {
   daemon = await daemon.restart({ config: { ...daemon.config, sharedMemory: 'off' } });
-  await daemon.call('PUT', '/v1/devices/ram/pages/0', makePages(4, 1));
+  for (const name of ['swap0', 'ram']) await daemon.call('PUT', `/v1/devices/${name}/pages/0`, makePages(4, 1));
   const watcher = cli.start('status', '--watch', '0.3', '--json');
   await until(() => watcher.output().stdout);
   daemon = await daemon.restart({ signal: 'SIGKILL' });
