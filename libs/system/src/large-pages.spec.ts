@@ -36,7 +36,7 @@ function residentBytes(memory: Uint8Array): number {
       const spanBytes = 4 * 2 ** 20;
       const random = new SeededRandom(pageBytes);
       const ids = Array.from({ length: spanBytes / recordBytes - 1 }, () => table.allocate());
-      const memory = table.bytes(1).subarray(0, spanBytes).fill(0xaa);
+      const memory = table.view(0, 0, spanBytes).fill(0xaa);
 
       const kept = new Set(Array.from({ length: 20 }, () => random.pick(ids)));
       for (const id of ids) if (!kept.has(id)) table.free(id);

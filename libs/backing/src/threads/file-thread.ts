@@ -16,7 +16,13 @@ export interface ThreadEvents {
   onFailure(error: Error): void;
 }
 
-/** A thread that makes one blocking call at a time. It never keeps the process alive. */
+/** At exit, a thread gets this long to finish starting. */
+const START_WAIT_MS = 10_000;
+
+/**
+ * A thread that makes one blocking call at a time. It keeps the process alive only while it starts. It must not be ended
+ * then, not even by an exit: koffi aborts the whole process if its loading is cut short.
+ */
 export class FileThread<C extends Call> {
   isReady = false;
   call: C | undefined;
@@ -36,6 +42,7 @@ export class FileThread<C extends Call> {
       resourceLimits: { maxYoungGenerationSizeMb: 1, codeRangeSizeMb: 8, stackSizeMb: 1 },
     });
     this.worker.on('message', (message: Reply | typeof DONE) => {
+      if (!this.isReady) this.worker.unref();
       this.isReady = true;
       this.finish(message === DONE ? { value: undefined } : message);
       events.onIdle();
@@ -44,7 +51,6 @@ export class FileThread<C extends Call> {
       this.finish({ failure: `its thread has failed: ${error.message}` });
       events.onFailure(error);
     });
-    this.worker.unref();
   }
 
   get isIdle(): boolean {
@@ -53,7 +59,7 @@ export class FileThread<C extends Call> {
 
   /** Unlike `call`, this is true to the moment, however long the event loop has been busy. */
   get isInsideCall(): boolean {
-    return Atomics.load(this.memory.state, 0) !== State.idle;
+    return Atomics.load(this.memory.state, 0) > State.idle;
   }
 
   start(call: C): void {
@@ -67,11 +73,12 @@ export class FileThread<C extends Call> {
 
   /** Blocks the calling thread until the call has returned, and tells whether it did so in time. */
   blockUntilReturned(timeoutMs: number): boolean {
+    Atomics.wait(this.memory.state, 0, State.starting, START_WAIT_MS);
     const state = Atomics.load(this.memory.state, 0);
-    return state === State.idle || Atomics.wait(this.memory.state, 0, state, timeoutMs) !== 'timed-out';
+    return state <= State.idle || Atomics.wait(this.memory.state, 0, state, timeoutMs) !== 'timed-out';
   }
 
-  /** Only for a thread that has no call. */
+  /** Only for a thread that is idle. */
   end(): void {
     void this.worker.terminate();
   }

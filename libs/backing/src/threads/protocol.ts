@@ -9,7 +9,7 @@ export const BUFFER_BYTES = 1024 * 1024;
 /** A trip to a thread costs more than a small read. More reads in one call would leave the disk with too few at once. */
 export const MAX_READS = 4;
 
-export const State = { idle: 0, message: 1, reads: 2 } as const;
+export const State = { starting: 0, idle: 1, message: 2, reads: 3 } as const;
 
 export interface SharedMemory {
   readonly state: Int32Array;

@@ -119,7 +119,10 @@ class ThreadPool {
   private startThread(): void {
     try {
       const thread: Thread = new FileThread({
-        onIdle: () => this.dispatch(),
+        onIdle: () => {
+          this.dispatch();
+          if (this.openQueues.size === 0) this.endIdleThreads(0);
+        },
         onFailure: (error) => {
           this.threads.delete(thread);
           this.noteThreadFailure(error);
@@ -144,7 +147,7 @@ class ThreadPool {
   private endIdleThreads(idleMs: number): void {
     const keptCount = this.openQueues.size > 0 ? 1 : 0;
     for (const thread of [...this.threads].slice(keptCount)) {
-      if (thread.call || performance.now() - thread.sinceMs < idleMs || this.endingsLeft === 0) continue;
+      if (!thread.isIdle || performance.now() - thread.sinceMs < idleMs || this.endingsLeft === 0) continue;
       this.endingsLeft--;
       this.threads.delete(thread);
       thread.end();

@@ -31,6 +31,8 @@ function run(): Reply | typeof DONE {
   }
 }
 
+Atomics.store(state, 0, State.idle);
+Atomics.notify(state, 0);
 port.postMessage(DONE);
 for (;;) {
   // A wake-up can be late, and meant for a call that has been done already.
