@@ -14,7 +14,8 @@ const WATCH_MS = 100;
 
 interface Call {
   readonly startMs: number;
-  readonly reject: (error: Error) => void;
+  /** Dropped at the end. A busy Set keeps old members until a full collection, and this would keep their buffers too. */
+  reject?: (error: Error) => void;
 }
 
 /**
@@ -61,9 +62,13 @@ export class BackingHealth {
       const [stillOut] = this.abandoned;
       if (stillOut) return reject(this.silenceOf(stillOut));
       const running = work();
-      const call = { startMs: this.clock.nowMs(), reject };
+      const call: Call = { startMs: this.clock.nowMs(), reject };
       this.calls.add(call);
-      const endsLate = (): boolean => this.calls.delete(call) && this.abandoned.delete(call);
+      const endsLate = (): boolean => {
+        call.reject = undefined;
+        this.calls.delete(call);
+        return this.abandoned.delete(call);
+      };
       running
         .then((result) => (endsLate() ? undo?.(result) : resolve(result)))
         .catch((error: unknown) => {
@@ -91,7 +96,7 @@ export class BackingHealth {
   abandonCalls(): void {
     for (const call of this.calls) {
       this.abandoned.add(call);
-      call.reject(this.silenceOf(call));
+      call.reject?.(this.silenceOf(call));
     }
   }
 
