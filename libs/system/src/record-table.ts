@@ -15,9 +15,9 @@ import { grown } from './typed-arrays.js';
 
 const PAGES_PER_ARENA = 2 ** ARENA_SHIFT / KERNEL_PAGE_BYTES;
 /** Emptied pages wait for reuse until there are this many, since releasing and faulting in cost microseconds. */
-const MAX_EMPTIED_PAGES = (512 * 1024) / KERNEL_PAGE_BYTES;
+const MAX_EMPTIED_PAGES = (2 * 2 ** 20) / KERNEL_PAGE_BYTES;
 /** Then this many of the oldest go. All of them at once would hold up a request for a millisecond. */
-const RELEASE_STEP_PAGES = MAX_EMPTIED_PAGES / 8;
+const RELEASE_STEP_PAGES = MAX_EMPTIED_PAGES / 32;
 const MAX_ID = 2 ** 31 - 1;
 const NO_WORDS = new Uint32Array(0);
 

@@ -126,7 +126,7 @@ export class PageAllocator {
     this.records.set(page, offset >>> 2, value);
   }
 
-  /** Up to 512 KiB of freed pages are kept for quick reuse; this gives those back too. */
+  /** Up to 2 MiB of freed pages are kept for quick reuse; this gives those back too. */
   trim(): void {
     this.records.trim();
   }

@@ -117,7 +117,7 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
         this.evacuate(sizeClass.emptiestZspage(), sizeClass);
       }
     }
-    this.trim();
+    this.trimTables();
     return pagesBefore - this.totalPages;
   }
 
@@ -149,7 +149,8 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
 
   destroy(): void {
     forEachRecord(this.locations, (handle) => this.free(handle));
-    this.trim();
+    this.trimTables();
+    this.pages.trim();
   }
 
   rebuild(): Rebuilding {
@@ -263,10 +264,9 @@ class ZsmallocPool implements Pool<ZsmallocHandle> {
     this.shrink(source, sizeClass);
   }
 
-  private trim(): void {
+  private trimTables(): void {
     this.locations.trim();
     this.zspages.trim();
-    this.pages.trim();
   }
 }
 

@@ -26,7 +26,7 @@ export class Compactor {
     return this.freeableBytes > Math.max(WORTHWHILE_BYTES, this.pools.totalBytes * WORTHWHILE_SHARE);
   }
 
-  /** Works in slices, and returns how many pages were freed. */
+  /** Works in slices, and returns how many pages were freed. A full pool soon needs them again, so it trims none. */
   async compact(stop: AbortSignal): Promise<number> {
     const pacer = new Pacer(this.clock);
     // Churn can make more to compact for ever, so one run frees no more than the pool has now.
@@ -38,7 +38,6 @@ export class Compactor {
       freedPages += stepPages;
       if (pacer.due) await pacer.pause();
     }
-    this.pools.trim();
     return freedPages;
   }
 

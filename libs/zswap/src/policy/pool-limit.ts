@@ -55,7 +55,9 @@ export class PoolLimit {
 
   /** Stops the pools short of filling their tmpfs, so that writeback starts and its entries still find room. */
   fitMemory(): void {
-    const roomBytes = this.pools.usedBytes + (this.memory?.freeBytes() ?? Infinity);
+    // The allocator's own bytes are mostly freed pages that wait for reuse.
+    const roomBytes =
+      this.pools.usedBytes + this.pools.allocator.metadataBytes + (this.memory?.freeBytes() ?? Infinity);
     const limitBytes = Math.min(this.maxBytes, Math.max(0, Math.floor(roomBytes * POOL_SHARE) - FOLIO_BYTES));
     if (limitBytes < this.limitBytes) this.excuse();
     this.limitBytes = limitBytes;
