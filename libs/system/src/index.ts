@@ -16,7 +16,7 @@ export { Pacer } from './scheduling/pacer.js';
 export { RangeLock } from './scheduling/range-lock.js';
 export { sharedRuns } from './scheduling/shared-runs.js';
 export { PretendMemory } from './shared-memory/pretend-memory.js';
-export { SharedFolder } from './shared-memory/shared-folder.js';
+export { isPrivateFolder, SharedFolder } from './shared-memory/shared-folder.js';
 export type { SharedMemory } from './shared-memory/shared-memory.js';
 export { throttled } from './throttled.js';
 export { grown } from './typed-arrays.js';

@@ -51,10 +51,7 @@ export class SharedFolder implements SharedMemory {
       if (!flock) throw new Error('it needs native calls, on 64-bit Linux');
       checkParent(dirname(path));
       if (!lstatSync(path, { throwIfNoEntry: false })) mkdirSync(path, { mode: 0o700 });
-      const stats = lstatSync(path);
-      if (!stats.isDirectory() || stats.uid !== process.geteuid?.() || (stats.mode & 0o077) !== 0) {
-        throw new Error('it is not a folder of this user that is closed to all others');
-      }
+      if (!isPrivateFolder(path)) throw new Error('it is not a folder of this user that is closed to all others');
       const lock = openSync(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW);
       if (flock(lock, LOCK_EXCLUSIVE_NOW) === 0) return new SharedFolder(path, lock);
       closeSync(lock);
@@ -152,6 +149,16 @@ export class SharedFolder implements SharedMemory {
     } finally {
       closeSync(descriptor);
     }
+  }
+}
+
+/** Whether the path is a folder of this user that is closed to all others. A link to one is not. */
+export function isPrivateFolder(path: string): boolean {
+  try {
+    const stats = lstatSync(path);
+    return stats.isDirectory() && stats.uid === process.geteuid?.() && (stats.mode & 0o077) === 0;
+  } catch {
+    return false;
   }
 }
 

@@ -13,9 +13,8 @@
 // Tables are sparse arrays of records in the machine's byte order. A change to any of these, or to a built-in driver's
 // layout, needs a new version.
 import { createHash } from 'node:crypto';
-import { lstatSync } from 'node:fs';
 import { join } from 'node:path';
-import { codeOf, messageOf, resourceLimit, SharedFolder, type SharedMemory } from '#system';
+import { codeOf, isPrivateFolder, messageOf, resourceLimit, SharedFolder, type SharedMemory } from '#system';
 import { Catalog, type Shared } from '../catalog.js';
 import { ZswapError } from '../errors.js';
 import { FOLIO_BYTES } from '../limits.js';
@@ -42,7 +41,7 @@ export function openSharedFolder(setting: string, key: string, poolBytes: number
     memory = SharedFolder.open(path);
   } catch (cause) {
     // Going on without a folder of ours would give up the pages in it.
-    if (setting === 'auto' && !isOwn(path)) return messageOf(cause);
+    if (setting === 'auto' && !isPrivateFolder(path)) return messageOf(cause);
     throw new ZswapError(codeOf(cause) === 'EBUSY' ? 'in_use' : 'invalid_argument', messageOf(cause), { cause });
   }
   // The pool is one file.
@@ -83,14 +82,5 @@ export function parseJson<T>(bytes: Buffer | undefined): Partial<T> | undefined 
     return (JSON.parse(String(bytes)) as Partial<T> | null) ?? undefined;
   } catch {
     return undefined;
-  }
-}
-
-function isOwn(path: string): boolean {
-  try {
-    const stats = lstatSync(path);
-    return stats.isDirectory() && stats.uid === process.geteuid?.() && (stats.mode & 0o077) === 0;
-  } catch {
-    return false;
   }
 }
