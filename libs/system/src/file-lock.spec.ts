@@ -67,6 +67,13 @@ describe('lockFile', () => {
     expect(await lock(path)).toBeDefined();
   });
 
+  it("ends with its handle, since a new file may get a deleted one's number", async () => {
+    const path = newFile('closed');
+    await lock(path);
+    await handles[0].close();
+    expect(await lock(path)).toBeDefined();
+  });
+
   it('locks a folder', async () => {
     expect([await lock(folder), await lock(folder)]).toEqual([expect.any(Function), undefined]);
   });

@@ -1,5 +1,6 @@
 // A lock has two halves, and the kernel drops both when their process dies. A listening socket named after the file
 // needs no native code, so every holder takes it. flock also reaches into other network namespaces, such as containers.
+import type { EventEmitter } from 'node:events';
 import type { BigIntStats } from 'node:fs';
 import { rm, type FileHandle } from 'node:fs/promises';
 import { connect, createServer, type Server } from 'node:net';
@@ -17,7 +18,7 @@ type Unlock = () => Promise<void>;
 const flock = libc?.bind<(descriptor: number, operation: number) => number>('int flock(int, int)');
 
 /**
- * Locks an open file or folder for this caller alone, until it unlocks or its process ends. Resolves to the function
+ * Locks an open file or folder for this caller alone, until it unlocks or the handle closes. Resolves to the function
  * that unlocks, or to `undefined` if there is another holder, in this process or in another. `path` is for messages.
  */
 export async function lockFile(handle: FileHandle, path: string): Promise<Unlock | undefined> {
@@ -35,13 +36,18 @@ export async function lockFile(handle: FileHandle, path: string): Promise<Unlock
     return undefined;
   }
   let unlocked: Promise<void> | undefined;
-  return () => {
+  const unlock: Unlock = () => {
     if (!unlocked && handle.fd >= 0) flock?.(handle.fd, LOCK_UN);
     return (unlocked ??= unlockName());
   };
+  (handle as FileHandle & EventEmitter).once('close', () => void unlock());
+  return unlock;
 }
 
-/** Takes only the socket's half of the lock, for a caller that must not wait for the file system on this thread. */
+/**
+ * Takes only the socket's half of the lock, for a caller that must not wait for the file system on this thread. Unlock
+ * before the file is closed: from then on, a new file may get its number.
+ */
 export async function lockByName({ dev, ino }: Pick<BigIntStats, 'dev' | 'ino'>): Promise<Unlock | undefined> {
   const server = await claimName(`zswapd-lock-${dev}-${ino}`);
   return server && (() => new Promise((resolve) => server.close(() => resolve())));

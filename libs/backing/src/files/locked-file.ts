@@ -201,12 +201,12 @@ export class LockedFile {
 
   private async letGo(): Promise<void> {
     try {
+      await this.unlockName?.();
       if (this.calls.descriptor >= 0) await this.calls.call('close', this.calls.descriptor);
     } catch (cause) {
       throw failure(`close the ${this.label}`, cause);
     } finally {
       this.calls.end();
-      await this.unlockName?.();
     }
   }
 
