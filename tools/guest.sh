@@ -12,6 +12,7 @@ Tries things on a real Linux kernel: Debian's, in QEMU, with no network and no n
                                 Runs a busybox script as process 1, with copies of the files as disks vda, vdb...
                                 Prints what the script passes to `report`; fails unless it calls `succeed`.
 
+  GUEST_KERNEL    a series of Linux that apt has, such as 6.1 or 6.12 (Debian's default)
   GUEST_TIMEOUT   seconds until the guest is given up (1500)
   GUEST_CONSOLE   a file in which to keep the guest's console
   GUEST_OPTIONS   more options for QEMU, split at spaces
@@ -24,7 +25,7 @@ USAGE
 
 readonly MODULES=(virtio_pci virtio_blk nbd zram lz4 zstd)
 readonly SCRIPTS=$(dirname "$(realpath "$0")")/guest
-readonly CACHE=${GUEST_CACHE:-${TMPDIR:-/tmp}/zswapd-kernel-$UID}
+readonly CACHE=${GUEST_CACHE:-${TMPDIR:-/tmp}/zswapd-kernel-$UID}${GUEST_KERNEL:+-$GUEST_KERNEL}
 PATH=$PATH:/usr/sbin:/sbin
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
@@ -36,11 +37,19 @@ die() {
 
 archive() { (cd "$1" && find . -mindepth 1 | cpio --create --format=newc --owner=0:0 --quiet); }
 
+kernel_package() {
+  if [ -n "${GUEST_KERNEL:-}" ]; then
+    apt-cache pkgnames "linux-image-$GUEST_KERNEL." | grep -e '-cloud-amd64$' | sort --version-sort | tail -n 1
+  else
+    apt-cache depends linux-image-cloud-amd64 | grep -om1 'linux-image-[0-9][^ ]*'
+  fi
+}
+
 # Leaves vmlinuz and base.cpio (busybox, and the modules in loading order) in the cache.
 fetch_kernel() {
   local package release module unpacked=$scratch/unpacked base=$scratch/base
-  package=$(apt-cache depends linux-image-cloud-amd64 | grep -om1 'linux-image-[0-9][^ ]*') ||
-    die "apt knows no linux-image-cloud-amd64: run apt-get update"
+  package=$(kernel_package) ||
+    die "apt knows no cloud kernel${GUEST_KERNEL:+ of Linux $GUEST_KERNEL} for amd64: run apt-get update"
   (cd "$scratch" && apt-get download -qq "$package" 2>apt.log) || die "cannot fetch $package: $(<"$scratch/apt.log")"
   dpkg-deb --extract "$scratch"/*.deb "$unpacked"
   # From Debian 13 on, the modules are under /usr and compressed.
