@@ -42,15 +42,31 @@ export class Deduplicator {
     return this.index?.sizeBytes ?? 0;
   }
 
-  /** Makes an entry without content an alias of an equal page, and tells whether there was one. */
+  /** Makes the entry an alias of an equal page, and tells whether there was one. */
   share(entry: number, page: Uint8Array): boolean {
     const twin = this.index ? this.findTwin(this.index, entry, page) : 0;
     if (twin === 0) return false;
     this.counters.dedupHits++;
-    const content = this.accounts.of(twin).device ? this.extractContent(twin) : twin;
-    this.contents.attach(entry, formOf(Kind.alias, this.entries.get(content, WEIGHT)), content);
-    this.countAlias(entry, content, 1);
+    this.shareWith(entry, twin);
     return true;
+  }
+
+  /** Makes the entry an alias of a page in the pool that is known to be equal, and frees any content that it had. */
+  shareWith(entry: number, twin: number): void {
+    const { entries } = this;
+    const held = entries.contentOf(twin);
+    const content = this.accounts.of(held).device ? this.extractContent(held) : held;
+    const form = formOf(Kind.alias, entries.get(content, WEIGHT));
+    if (entries.kind(entry) === Kind.empty) this.contents.attach(entry, form, content);
+    else this.contents.replace(entry, form, content);
+    this.countAlias(entry, content, 1);
+    const lastUse = Math.max(entries.get(content, Word.accessTick), entries.get(entry, Word.accessTick));
+    entries.set(content, Word.accessTick, lastUse);
+  }
+
+  /** Shares or else offers an entry that has content already. `scratch` takes its page. */
+  merge(entry: number, scratch: Uint8Array): void {
+    if (!this.contents.read(entry, scratch) || !this.share(entry, scratch)) this.offer(entry);
   }
 
   /** Offers the entry's content to later pages. */
@@ -107,7 +123,12 @@ export class Deduplicator {
   private extractContent(entry: number): number {
     const { entries } = this;
     const account = this.accounts.open(undefined, this.accounts.of(entry).cgroup);
-    const content = entries.create(0, account.id, entries.get(entry, Word.checksum), entries.nowTick());
+    const content = entries.create(
+      0,
+      account.id,
+      entries.get(entry, Word.checksum),
+      entries.get(entry, Word.accessTick),
+    );
     this.beginSharing(content, this.contents.weight(entry));
     this.index?.delete(entry);
     this.contents.share(entry, content, entries.get(content, WEIGHT));

@@ -4,6 +4,7 @@ import {
   BLOCK_HEAD_BYTES,
   MAGIC,
   MAX_BLOCK_BYTES,
+  OLDEST_VERSION,
   parseHeader,
   PREAMBLE_BYTES,
   VERSION,
@@ -30,9 +31,9 @@ export class BlockReader {
     const preamble = await this.read(PREAMBLE_BYTES);
     if (preamble.toString('latin1', 0, MAGIC.length) !== MAGIC) throw new Error('it is not a file of saved pages');
     const version = preamble.readUInt32LE(MAGIC.length);
-    if (version !== VERSION) {
+    if (version < OLDEST_VERSION || version > VERSION) {
       throw new Error(
-        `it has format version ${version}, and this zswapd reads ${VERSION}; a newer one may have written it`,
+        `it has format version ${version}, and this zswapd reads ${OLDEST_VERSION} to ${VERSION}; a newer one may have written it`,
       );
     }
     await this.readBlock();

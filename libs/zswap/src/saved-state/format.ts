@@ -1,4 +1,4 @@
-// A device's saved pages, version 1. Numbers are little-endian. Nothing here depends on the driver.
+// A device's saved pages, version 2. Numbers are little-endian. Nothing here depends on the driver.
 //
 //   file     "zswapdPG" | version u32 | block ...
 //   block    length u32 | CRC-32 of the payload, XOR the block's number, u32 | payload
@@ -9,27 +9,44 @@
 //   packed        head | encoding u8 | bytes
 //   backed        head | encoding u8 | length u16 | location u48
 //   group         encoding u8 | filter u8 | pages u8 | bytes | members u8 | (position u8 | head) ...
+//   twin          head | slot u32                      a page that shares the bytes of that slot's, which came earlier
 //   erased        slot u32                             a slot of an image that must read as zeros
 //   end           nothing, and it is the file's last byte
 //
-//   head     slot u32 | cgroup u16 | checksum u32 | age in seconds u32 | priority 2 bits, hopeless, idle u8
+//   head     slot u32 | cgroup u16 | checksum u32 | age in seconds u32 | flags u8
+//   flags    | unused 2 | warm | referenced | priority 2 | hopeless | idle |
 //   bytes    length u16 | data
 //
 // Pages in the pool come in the order of their LRU, the oldest first. Of an image, only what it lacks is saved, and as
 // backed pages the checksums of what a failed sync may have lost.
+//
+// Version 1 is the same without twins and without the flags `referenced` and `warm`, so one loader reads both.
 import type { BackingMemento } from '#backing';
 import { normalCgroupPath } from '../cgroups/cgroup-tree.js';
+import { Encoding } from '../codecs/codec.js';
+import type { PackedPage } from '../codecs/packed-page.js';
 import type { BudgetMemento } from '../devices/writeback-budget.js';
+import { Flag } from '../pages/entry-table.js';
 
 export const MAGIC = 'zswapdPG';
-export const VERSION = 1;
+export const VERSION = 2;
+export const OLDEST_VERSION = 1;
 export const PREAMBLE_BYTES = 12;
 export const BLOCK_HEAD_BYTES = 8;
 /** The header of a device with pages in every cgroup is the largest block there can be. */
 export const MAX_BLOCK_BYTES = 16 * 2 ** 20;
 
-export const RecordType = { end: 0, sameFilled: 1, packed: 2, backed: 3, group: 4, erased: 5 } as const;
-export const HeadFlag = { idle: 1, hopeless: 2, priorityShift: 2 } as const;
+export const RecordType = { end: 0, sameFilled: 1, packed: 2, backed: 3, group: 4, erased: 5, twin: 6 } as const;
+export const HeadFlag = { idle: 1, hopeless: 2, priorityShift: 2, referenced: 16, warm: 32, bound: 64 } as const;
+/** What is known of a page's use: each flag of an entry, with its bit in a head. */
+export const USE_FLAGS = [
+  [Flag.idle, HeadFlag.idle],
+  [Flag.referenced, HeadFlag.referenced],
+  [Flag.warm, HeadFlag.warm],
+] as const;
+
+/** Stands for a page that is damaged already. It decodes to nothing, so the slot goes on failing after the restart. */
+export const DAMAGED: PackedPage = { data: Uint8Array.of(0), encoding: Encoding.raw };
 
 export interface SnapshotHeader {
   /** Whether any record but the end follows. */

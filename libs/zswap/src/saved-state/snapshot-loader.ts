@@ -2,16 +2,17 @@ import { PAGE_SIZE } from '#system';
 import type { CgroupTree } from '../cgroups/cgroup-tree.js';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { canDecode } from '../codecs/codecs.js';
-import { unpack } from '../codecs/packed-page.js';
+import { unpack, type PackedPage } from '../codecs/packed-page.js';
 import { FILTERS } from '../codecs/pointer-filter.js';
 import type { BackingLink } from '../devices/backing-link.js';
 import type { DeviceParts } from '../devices/device-parts.js';
+import { unlessFaulty } from '../errors.js';
 import { MAX_GROUP_PAGES } from '../limits.js';
 import type { Deduplicator } from '../pages/deduplicator.js';
-import { Flag, formOf, Kind, Word } from '../pages/entry-table.js';
+import { formOf, Kind, Word } from '../pages/entry-table.js';
 import type { PageTables } from '../pages/page-tables.js';
 import type { BlockReader } from './block-reader.js';
-import { HeadFlag, RecordType, type SnapshotHeader } from './format.js';
+import { DAMAGED, HeadFlag, RecordType, USE_FLAGS, type SnapshotHeader } from './format.js';
 
 interface Head {
   readonly slot: number;
@@ -19,6 +20,7 @@ interface Head {
   readonly checksum: number;
   readonly tick: number;
   readonly flags: number;
+  readonly priority: number;
 }
 
 const NO_ROOM = 'the pool driver has no room for its pages';
@@ -69,6 +71,7 @@ export class SnapshotLoader {
       else if (type === RecordType.packed) this.loadPacked(this.readHead());
       else if (type === RecordType.backed) this.loadBacked(this.readHead());
       else if (type === RecordType.group) this.loadGroup();
+      else if (type === RecordType.twin) this.loadTwin(this.readHead());
       else if (type === RecordType.erased) this.device.link?.noteChanged(this.readSlot());
       else throw new Error(`it has a record of the unknown type ${type}`);
     }
@@ -82,12 +85,37 @@ export class SnapshotLoader {
   }
 
   private loadPacked(head: Head): void {
+    this.addPacked(head, { encoding: this.readEncoding(), data: this.reader.bytes(PAGE_SIZE) });
+  }
+
+  private addPacked(head: Head, packed: PackedPage): void {
     const { pages, contents, entries } = this.tables;
-    const packed = { encoding: this.readEncoding(), data: this.reader.bytes(PAGE_SIZE) };
     const page = this.dedup.mode && unpack(packed, head.checksum, this.page) ? this.page : undefined;
-    const entry = pages.addToPool(this.createEntry(head), page, packed, head.flags >>> HeadFlag.priorityShift);
+    const entry = pages.addToPool(this.createEntry(head), page, packed, head.priority);
     if (entry < 0) throw new Error(NO_ROOM);
     if (head.flags & HeadFlag.hopeless && entries.kind(entry) === Kind.object) contents.markHopeless(entry);
+    this.enter(head, entry);
+  }
+
+  private loadTwin(head: Head): void {
+    const { entries, accounts, pages } = this.tables;
+    const { slots } = this.device;
+    const twin = slots.index.get(this.reader.number(4, slots.count));
+    if (twin === 0 || !entries.isInPool(twin) || entries.get(twin, Word.checksum) !== head.checksum) {
+      throw new Error(`page ${head.slot} is said to equal a page that it does not`);
+    }
+    // The pages may have been saved under `dedup: global`, and must not go on being shared between cgroups without it.
+    const mayShare = this.dedup.mode === 'global' || accounts.of(twin).cgroup === head.cgroup.heir;
+    const copy = mayShare ? undefined : (unlessFaulty(() => pages.pack(twin)) ?? DAMAGED);
+    if (copy) return this.addPacked({ ...head, priority: 0 }, copy);
+    const entry = this.createEntry(head);
+    try {
+      this.dedup.shareWith(entry, twin);
+    } catch (error) {
+      entries.free(entry);
+      throw error;
+    }
+    accounts.of(entry).lru.append(entry);
     this.enter(head, entry);
   }
 
@@ -102,7 +130,9 @@ export class SnapshotLoader {
       location: this.reader.number(6),
     };
     if (placement.length === 0) throw new Error('a record is empty');
-    this.tables.entries.set(link.adopt(placement, encoding, head.checksum, head.cgroup), Word.accessTick, head.tick);
+    const entry = link.adopt(placement, encoding, head.checksum, head.cgroup);
+    this.tables.entries.set(entry, Word.accessTick, head.tick);
+    this.restoreUse(head, entry);
   }
 
   private loadGroup(): void {
@@ -123,11 +153,12 @@ export class SnapshotLoader {
       if (group < 0) throw new Error(NO_ROOM);
       if (groups.memberAt(group, position) !== 0) throw new Error('two pages claim one place in a group');
       const entry = this.createEntry(head);
-      contents.attach(entry, formOf(Kind.grouped, position, 0, 0, head.flags >>> HeadFlag.priorityShift), group);
+      contents.attach(entry, formOf(Kind.grouped, position, 0, 0, head.priority), group);
       account.lru.append(entry);
-      this.dedup.offer(entry);
       this.enter(head, entry);
     }
+    // Only now, since the group goes with its last page: another device may have brought the same pages back already.
+    if (group > 0 && this.dedup.mode) for (const entry of groups.members(group)) this.dedup.merge(entry, this.page);
   }
 
   private createEntry({ slot, cgroup, checksum, tick }: Head): number {
@@ -135,19 +166,22 @@ export class SnapshotLoader {
   }
 
   private enter(head: Head, entry: number): void {
-    if (head.flags & HeadFlag.idle) this.tables.entries.raise(entry, Flag.idle);
+    this.restoreUse(head, entry);
     this.device.slots.put(head.slot, entry);
+  }
+
+  private restoreUse({ flags }: Head, entry: number): void {
+    for (const [flag, bit] of USE_FLAGS) if (flags & bit) this.tables.entries.raise(entry, flag);
   }
 
   private readHead(): Head {
     const { reader } = this;
-    return {
-      slot: this.readSlot(),
-      cgroup: this.cgroups[reader.number(2, this.cgroups.length)],
-      checksum: reader.number(4),
-      tick: this.tables.entries.tickAtAge(reader.number(4)),
-      flags: reader.number(1, 16),
-    };
+    const slot = this.readSlot();
+    const cgroup = this.cgroups[reader.number(2, this.cgroups.length)];
+    const checksum = reader.number(4);
+    const tick = this.tables.entries.tickAtAge(reader.number(4));
+    const flags = reader.number(1, HeadFlag.bound);
+    return { slot, cgroup, checksum, tick, flags, priority: (flags >>> HeadFlag.priorityShift) & 3 };
   }
 
   private readSlot(): number {

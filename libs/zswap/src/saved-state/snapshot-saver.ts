@@ -1,5 +1,4 @@
-import { Bitmap, PAGE_SIZE, type OpenFile } from '#system';
-import { Encoding } from '../codecs/codec.js';
+import { Bitmap, grown, PAGE_SIZE, type OpenFile } from '#system';
 import type { PackedPage } from '../codecs/packed-page.js';
 import type { BackingLink } from '../devices/backing-link.js';
 import type { DeviceParts } from '../devices/device-parts.js';
@@ -10,10 +9,7 @@ import type { Account } from '../pages/accounts.js';
 import { Flag, Kind, Word } from '../pages/entry-table.js';
 import type { PageTables } from '../pages/page-tables.js';
 import { BlockWriter } from './block-writer.js';
-import { HeadFlag, RecordType, type SnapshotHeader } from './format.js';
-
-/** Stands for a page that is damaged already. It decodes to nothing, so the slot goes on failing after the restart. */
-const DAMAGED: PackedPage = { data: Uint8Array.of(0), encoding: Encoding.raw };
+import { DAMAGED, HeadFlag, RecordType, USE_FLAGS, type SnapshotHeader } from './format.js';
 
 /** Writes out one device, on which nothing else is going on. */
 export class SnapshotSaver {
@@ -21,6 +17,10 @@ export class SnapshotSaver {
   private readonly accounts: Account[];
   private readonly positions: Map<Account, number>;
   private readonly savedGroups = new Bitmap();
+  /** By shared content: the alias on this device that is saved with the bytes. The others are saved as its twins. */
+  private bearers = new Uint32Array(0);
+  /** The shared content whose bytes are in the file. */
+  private readonly savedContents = new Bitmap();
   private readonly nowTick: number;
   private damagedPages = 0;
 
@@ -49,14 +49,18 @@ export class SnapshotSaver {
   /** An image may be changed by others before the next start, so only what could not be written to it is saved. */
   private async saveUnwritten(image: ImageWriter): Promise<void> {
     const { writer } = this;
+    const { entries, pages } = this.tables;
     const { dirty, erased, suspect } = image;
     await this.writeHeader({ hasPages: dirty.size + erased.size + suspect.size > 0, image: image.path });
     const page = new Uint8Array(PAGE_SIZE);
     for (const slot of dirty) {
       const entry = this.device.slots.index.get(slot);
-      const isRead = unlessFaulty(() => (image.readDirty(slot, page), true));
-      if (this.tables.entries.kind(entry) === Kind.sameFilled) this.putSameFilled(entry);
-      else this.putPacked(entry, isRead ? this.tables.pages.compress(page) : DAMAGED);
+      if (entries.kind(entry) === Kind.sameFilled) this.putSameFilled(entry);
+      else if (this.savedContents.has(entries.contentOf(entry))) this.putTwin(entry);
+      else {
+        const isRead = unlessFaulty(() => (image.readDirty(slot, page), true));
+        this.putPacked(entry, isRead ? pages.compress(page) : DAMAGED);
+      }
       if (writer.isFull) await writer.writeBlock();
     }
     for (const slot of suspect) {
@@ -73,10 +77,10 @@ export class SnapshotSaver {
     const { entries } = this.tables;
     const { index } = this.device.slots;
     await this.writeHeader({ hasPages: this.accounts.length > 0, backing });
+    this.findBearers();
     for (const account of this.accounts) {
       for (const entry of account.lru) {
-        if (entries.kind(entry) === Kind.grouped) this.putGroup(entries.reference(entry));
-        else this.putPacked(entry, unlessFaulty(() => this.tables.pages.pack(entry)) ?? DAMAGED);
+        this.putPooled(entry);
         if (writer.isFull) await writer.writeBlock();
       }
     }
@@ -87,6 +91,44 @@ export class SnapshotSaver {
       else if (entries.isBacked(entry) && link) await this.putCopyOfBacked(entry, link);
       if (writer.isFull) await writer.writeBlock();
     }
+  }
+
+  /** A group is written with all its pages at once, so their bearers must be known before their turn. */
+  private findBearers(): void {
+    const { entries } = this.tables;
+    for (const { lru, tally } of this.accounts) {
+      if (tally.shared === 0) continue;
+      for (const entry of lru) {
+        if (entries.kind(entry) === Kind.alias && !this.bearers[entries.reference(entry)]) this.makeBearer(entry);
+      }
+    }
+  }
+
+  private makeBearer(alias: number): void {
+    const content = this.tables.entries.reference(alias);
+    this.bearers = grown(this.bearers, content + 1);
+    this.bearers[content] = alias;
+  }
+
+  /** The page of this device that is saved with the content's bytes, or 0 if the device has none. */
+  private bearerOf(content: number): number {
+    return this.tables.accounts.of(content).device === this.device.usage ? content : (this.bearers[content] ?? 0);
+  }
+
+  private putPooled(entry: number): void {
+    const { entries, pages } = this.tables;
+    const content = entries.contentOf(entry);
+    if (entry !== this.bearerOf(content)) this.putTwin(entry);
+    else if (entries.kind(content) === Kind.grouped && this.takesGroup(entries.reference(content))) {
+      this.putGroup(entries.reference(content));
+    } else this.putPacked(entry, unlessFaulty(() => pages.pack(entry)) ?? DAMAGED);
+  }
+
+  /** A device that only shares some of a group's pages saves those alone: the rest is other devices' data. */
+  private takesGroup(group: number): boolean {
+    const members = this.tables.groups.members(group);
+    const isOwn = (member: number): boolean => this.bearerOf(member) === member;
+    return members.some(isOwn) || members.every((member) => this.bearerOf(member) !== 0);
   }
 
   private writeHeader(header: Omit<SnapshotHeader, 'cgroups' | 'budget'>): Promise<void> {
@@ -101,10 +143,21 @@ export class SnapshotSaver {
   }
 
   private putPacked(entry: number, page: PackedPage): void {
+    const { entries } = this.tables;
     const { data, encoding } = page;
     if (page === DAMAGED) this.damagedPages++;
+    const isRepacked = entries.kind(entries.contentOf(entry)) === Kind.grouped;
     this.writer.number(RecordType.packed, 1);
-    this.putHead(entry).number(encoding, 1).bytes(data);
+    this.putHead(entry, isRepacked).number(encoding, 1).bytes(data);
+    if (entries.kind(entry) !== Kind.alias) return;
+    this.makeBearer(entry);
+    this.savedContents.add(entries.reference(entry));
+  }
+
+  private putTwin(alias: number): void {
+    const { entries } = this.tables;
+    this.writer.number(RecordType.twin, 1);
+    this.putHead(alias).number(entries.get(this.bearers[entries.reference(alias)], Word.slot), 4);
   }
 
   private putBacked(entry: number): void {
@@ -120,27 +173,31 @@ export class SnapshotSaver {
   }
 
   private putGroup(group: number): void {
-    const { groups, entries, accounts } = this.tables;
+    const { groups, entries } = this.tables;
     if (this.savedGroups.has(group)) return;
     this.savedGroups.add(group);
-    const members = groups.members(group).filter((entry) => accounts.of(entry).device === this.device.usage);
+    const members = groups
+      .members(group)
+      .map((member) => this.bearerOf(member))
+      .filter((entry) => entry !== 0);
     const image = unlessFaulty(() => groups.image(group));
     if (!image) return members.forEach((entry) => this.putPacked(entry, DAMAGED));
 
     this.writer.number(RecordType.group, 1).number(image.encoding, 1).number(image.filter, 1);
     this.writer.number(image.pageCount, 1).bytes(image.data).number(members.length, 1);
     for (const entry of members) {
-      this.writer.number(entries.length(entry), 1);
+      this.writer.number(entries.length(entries.contentOf(entry)), 1);
       this.putHead(entry);
     }
   }
 
-  private putHead(entry: number): BlockWriter {
+  /** A page that `isRepacked` was taken out of its group and given to the pool's compressor, so it is hot again. */
+  private putHead(entry: number, isRepacked = false): BlockWriter {
     const { entries } = this.tables;
-    const flags =
-      (entries.has(entry, Flag.idle) ? HeadFlag.idle : 0) |
-      (entries.has(entry, Flag.hopeless) ? HeadFlag.hopeless : 0) |
-      (entries.priority(entry) << HeadFlag.priorityShift);
+    const content = entries.contentOf(entry);
+    let flags = isRepacked ? 0 : entries.priority(content) << HeadFlag.priorityShift;
+    if (entries.has(content, Flag.hopeless)) flags |= HeadFlag.hopeless;
+    for (const [flag, bit] of USE_FLAGS) if (entries.has(entry, flag)) flags |= bit;
     return this.writer
       .number(entries.get(entry, Word.slot), 4)
       .number(this.positionOf(entry), 2)
