@@ -1,11 +1,12 @@
 #!/usr/bin/env python3
 """usage: capture-pages.py OUT_DIR
+       capture-pages.py --text FILE
 
 Makes test data that looks like what a kernel swaps out: the private, resident
 memory of Node.js, Python, Redis and SQLite, after each has indexed this
 machine's documentation. Writes node.pages, python.pages, redis.pages and
 sqlite.pages (64 MiB each at most) and all.pages, which joins them. The format
-is bare 4 KiB pages.
+is bare 4 KiB pages. With --text it writes only the text that they index.
 
 Needs Linux, and the right to read the memory of one's own children. The
 programs get an empty environment; even so, do not commit or publish the files.
@@ -182,6 +183,9 @@ def main(out_dir):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2 or sys.argv[1].startswith("-"):
+    if len(sys.argv) == 3 and sys.argv[1] == "--text":
+        Path(sys.argv[2]).write_text("\n".join(gather_corpus()))
+    elif len(sys.argv) == 2 and not sys.argv[1].startswith("-"):
+        main(Path(sys.argv[1]))
+    else:
         sys.exit(__doc__)
-    main(Path(sys.argv[1]))

@@ -1,20 +1,16 @@
-import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { CHECK, FILL, load } from '../support/load.js';
 import { Server, Zswapd } from '../support/servers.js';
-import { isInstalled, MIB, printTable, ROOT, type Corpus } from '../support/workbench.js';
+import { isInstalled, MIB, printTable, type Corpus } from '../support/workbench.js';
+import { measureZram } from '../support/zram.js';
 import { barChart } from './chart.js';
 
 type Memory = [label: string, sizeBytes: number];
 
 function zram({ file }: Corpus): Memory[] {
   if (!isInstalled('qemu-system-x86_64')) return [];
-  const lines = execFileSync('bash', [join(ROOT, 'tools/guest.sh'), 'zram', file], { encoding: 'utf8' });
-  return [...lines.matchAll(/^zram (\w+) (\d+\.\d+)\S* \d+ (\d+)$/gm)].map(([, codec, kernel, used]) => [
-    `Linux ${kernel} zram, ${codec}`,
-    Number(used),
-  ]);
+  const { kernel, usedBytes } = measureZram(file);
+  return Object.entries(usedBytes).map(([codec, used]) => [`Linux ${kernel} zram, ${codec}`, used]);
 }
 
 async function nbdkit(corpus: Corpus): Promise<Memory[]> {
@@ -31,9 +27,7 @@ async function zswapd(corpus: Corpus, dedup: boolean): Promise<Memory[]> {
   const server = await Zswapd.start({ pool: { dedup } });
   await load(server.uri(), corpus, FILL);
   const hotBytes = await server.reportedBytes();
-  await server.send('POST', '/v1/devices/swap0/recompress', '{}');
-  await server.send('POST', '/v1/pool/compact');
-  const coldBytes = await server.reportedBytes();
+  const coldBytes = await server.coldBytes();
   await load(server.uri(), corpus, CHECK);
   await server.kill();
   const name = dedup ? 'zswapd with dedup' : 'zswapd';

@@ -152,6 +152,13 @@ export class Zswapd extends Server {
     return poolBytes + metadataBytes;
   }
 
+  /** Recompresses every page of `swap0`, compacts, and gives `reportedBytes`. */
+  async coldBytes(): Promise<number> {
+    await this.send('POST', '/v1/devices/swap0/recompress', '{}');
+    await this.send('POST', '/v1/pool/compact');
+    return this.reportedBytes();
+  }
+
   private readonly freeSharedMemory = (): void => {
     if (this.sharedFolder) rmSync(this.sharedFolder, { recursive: true, force: true, maxRetries: 3 });
   };

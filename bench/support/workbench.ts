@@ -6,6 +6,7 @@ import { fileURLToPath } from 'node:url';
 
 export const MIB = 2 ** 20;
 export const ROOT = fileURLToPath(new URL('../../..', import.meta.url));
+export const MACHINE = `${cpus().length} cores (${cpus()[0].model}), Linux ${release()}, Node.js ${process.version}`;
 
 /** Deleted at exit. */
 export const SCRATCH = mkdtempSync(join(tmpdir(), 'zswapd-bench-'));
@@ -29,8 +30,7 @@ export function loadCorpus(path: string | undefined): Corpus {
   if (bytes.length === 0) throw new Error(`${path} is smaller than 1 MiB`);
   const file = join(SCRATCH, 'corpus.pages');
   writeFileSync(file, bytes);
-  const machine = `${cpus().length} cores (${cpus()[0].model}), Linux ${release()}, Node.js ${process.version}`;
-  console.log(`${bytes.length / MIB} MiB of ${path === undefined ? 'captured pages' : 'the given file'}; ${machine}`);
+  console.log(`${bytes.length / MIB} MiB of ${path === undefined ? 'captured pages' : 'the given file'}; ${MACHINE}`);
   return { file, bytes };
 }
 
