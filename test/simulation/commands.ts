@@ -16,7 +16,7 @@ export const tick: Operation = ({ world, cache }) => {
 export const changeWeather: Operation = ({ world }) => {
   const { random } = world;
   const chance = (most: number) => (random.chance(0.3) ? random.pick([most / 20, most / 5, most]) : 0);
-  const stormy = { io: chance(0.6), full: chance(1), rot: chance(0.05), sync: chance(0.5) };
+  const stormy = { io: chance(0.6), full: chance(1), rot: chance(0.25), sync: chance(0.5) };
   const odd = { driver: chance(0.05), file: chance(0.3), lane: chance(0.2) };
   world.weather = random.chance(0.5) ? CALM : { ...stormy, ...odd };
   world.maxDelayMs = random.pick([0.2, 2, 50]);

@@ -15,6 +15,8 @@ const MUTANTS = [
     'if (this.evictable(placements[index].slot) === entry)',
   ],
   ['a stale copy is not released', 'devices/packed-link.ts', 'else this.store.release(', 'else void ('],
+  ['a page that came back keeps its record', 'devices/packed-link.ts', 'slots.put(slot', 'slots.exchange(slot'],
+  ['a page comes back from under the saved state', 'devices/packed-link.ts', 'slots.savedCopy?.hasSnapshot', 'false'],
   ['a refused folio keeps its charges', 'policy/intake.ts', 'staged.unwind();\n    }\n    this.adm', '}\n    this.adm'],
   ['a large folio that fails keeps its pages', 'policy/intake.ts', 'staged.unwind();\n    }\n  }', '}\n  }'],
   [
@@ -54,6 +56,12 @@ const ORDER_MUTANTS = [
     '../../drivers/src/zsmalloc/zsmalloc.ts',
     'this.zspages.write(target, sizeClass, targetSlot, payload);',
     'this.locations.set(handle, 0, locationOf(target, targetSlot)); this.zspages.write(target, sizeClass, targetSlot, payload);',
+  ],
+  [
+    'a record is released before its page is back',
+    'devices/packed-link.ts',
+    'slots.put(slot, entry);',
+    '{ const old = slots.index.swap(slot, entry); this.release(old); slots.ledger?.commit([entry], [old]); pages.remove(old); }',
   ],
   ['a commit has no commit point', 'pages/commit-log.ts', 'this.records.set(HEAD, 0, this.count);', ''],
   ['a commit is not redone', 'pages/commit-log.ts', 'Math.min(this.records.get(HEAD, 0), MAX_WRITES)', '0'],

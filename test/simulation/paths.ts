@@ -34,6 +34,7 @@ export const PATHS = [
     'pswpin',
     'pswpout',
     'written_back_pages',
+    'brought_back_pages',
     'reject_reclaim_fail',
     'dedup_hits',
     'recompressed',

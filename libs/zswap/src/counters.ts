@@ -21,6 +21,7 @@ export class Counters {
   groupDecompressions = 0;
   repackedPages = 0;
   promotedPages = 0;
+  broughtBackPages = 0;
   dedupComparisons = 0;
   dedupHits = 0;
 }

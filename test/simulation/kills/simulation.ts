@@ -70,7 +70,7 @@ function work(host: Host): void {
   const roll = random.below(100);
   const command = (running: unknown) => Promise.resolve(running).catch((error) => tolerate(world, error));
   if (roll < 62) change(host, guest);
-  else if (roll < 70) command(guest.device.load(random.below(SLOT_COUNT - 3), Buffer.alloc(4 * PAGE_SIZE)));
+  else if (roll < 70) command(read(host, guest));
   else if (roll < 75) command(guest.device.recompress());
   else if (roll < 79)
     command(guest.medium && guest.device.writeback({ firstSlot: random.below(SLOT_COUNT - 12), slotCount: 12 }));
@@ -83,6 +83,17 @@ function work(host: Host): void {
     world.skip(1000);
     cache.tick();
   }
+}
+
+/** A second read brings pages back from a store. */
+async function read({ world, cache }: Host, { device }: Guest): Promise<void> {
+  const firstSlot = world.random.below(SLOT_COUNT - 3);
+  const countBefore = cache.core.counters.broughtBackPages;
+  const loads = Array.from({ length: world.random.between(1, 2) }, () =>
+    device.load(firstSlot, Buffer.alloc(4 * PAGE_SIZE)),
+  );
+  await Promise.all(loads);
+  if (cache.core.counters.broughtBackPages > countBefore) world.reach('page comes back');
 }
 
 function change({ world }: Host, guest: Guest): void {

@@ -100,6 +100,7 @@ export const FAMILIES: readonly Family[] = [
   counted('pswpout', 'Refused pages sent straight to a backing store.'),
   counted('pswpin', 'Pages loaded from a backing store.'),
   counted('written_back_pages', 'Pages moved from RAM to a backing store.'),
+  counted('brought_back_pages', 'Pages moved from a swap file or Redis to RAM, because they were read again.'),
   counted('pool_limit_hit', 'Stores that found the pool at its limit.'),
   counted('reject_reclaim_fail', 'Pages whose writeback failed.'),
   counted('decompress_fail', 'Reads of a page that failed its checksum.'),

@@ -127,7 +127,7 @@ export class Core {
       clock,
     );
     this.admission = new Admission(limit, pools, counters, this.maintenance);
-    this.promotion = new Promotion(entries, accounts, contents, pages, this.admission, counters);
+    this.promotion = new Promotion(entries, accounts, contents, pages, pools, this.admission, limit, counters);
     this.savingRoom = new SavingRoom(limit, environment.files, log);
   }
 

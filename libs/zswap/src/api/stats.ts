@@ -49,6 +49,7 @@ type CounterName =
   | 'pswpin'
   | 'pswpout'
   | 'written_back_pages'
+  | 'brought_back_pages'
   | 'pool_limit_hit'
   | 'reject_alloc_fail'
   | 'reject_compress_poor'
@@ -156,6 +157,7 @@ function counterValues({ counters }: Core, events: CgroupEvents): Stats['counter
     pswpin: events.pswpin,
     pswpout: events.pswpout,
     written_back_pages: events.zswpwb,
+    brought_back_pages: counters.broughtBackPages,
     pool_limit_hit: counters.poolLimitHit,
     reject_alloc_fail: counters.refusals.alloc_fail,
     reject_compress_poor: counters.refusals.compress_poor,

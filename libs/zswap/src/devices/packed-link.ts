@@ -3,14 +3,16 @@ import { Pacer, PAGE_SIZE } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import { checksumOf, type PackedPage } from '../codecs/packed-page.js';
 import { unlessFaulty } from '../errors.js';
+import type { Account } from '../pages/accounts.js';
 import { copyOf, pageOf } from '../pages/folio.js';
 import { BackingLink, Eviction } from './backing-link.js';
+import type { Promoter } from './promoter.js';
 
 type Outgoing = BackingRecord & PackedPage;
 
 /** The link to a store that takes compressed pages and puts each copy in a new place: a swap file, or Redis. */
 export class PackedLink extends BackingLink {
-  async fetch(missing: readonly number[], firstSlot: number, target: Uint8Array): Promise<void> {
+  async fetch(missing: readonly number[], firstSlot: number, target: Uint8Array, promoter: Promoter): Promise<void> {
     const { slots, entries, pages, clock } = this.parts;
     const backed = missing.map((slot) => slots.index.get(slot));
     const records = await this.health.call(() => this.store.read(backed.map((entry) => this.placementOf(entry))));
@@ -18,8 +20,11 @@ export class PackedLink extends BackingLink {
     for (const [index, entry] of backed.entries()) {
       if (pacer.due) await pacer.pause();
       const stored = { data: records[index], encoding: entries.encoding(entry) };
-      pages.readBacked(entry, stored, pageOf(target, missing[index] - firstSlot));
+      const page = pageOf(target, missing[index] - firstSlot);
+      const ageSeconds = entries.ageSeconds(entry, entries.nowTick());
+      pages.readBacked(entry, stored, page);
       this.pagesRead++;
+      promoter.afterPackedRead(entry, ageSeconds, (account) => this.bringBack(missing[index], page, account));
     }
   }
 
@@ -67,6 +72,19 @@ export class PackedLink extends BackingLink {
       }
       return total;
     });
+  }
+
+  /** Moves a page that was just read to RAM. Its record is released last, when the new entry is published. */
+  private bringBack(slot: number, page: Uint8Array, account: Account): boolean {
+    const { slots, entries, pages, budget } = this.parts;
+    // The saved pages name this record. Mere reads must not cost the device its wholeness after a power cut.
+    if (slots.savedCopy?.hasSnapshot) return false;
+    // A page that could not leave again would hold room that a store may need.
+    if (!this.takesEvictions || !account.cgroup.mayWriteBack || budget.remainingPages < budget.limitPages / 2)
+      return false;
+    const entry = unlessFaulty(() => pages.add(page, slot, account, entries.nowTick())) ?? -1;
+    if (entry >= 0) slots.put(slot, entry);
+    return entry >= 0;
   }
 
   private async write(batch: readonly Outgoing[]): Promise<Placement[]> {

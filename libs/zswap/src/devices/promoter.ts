@@ -6,4 +6,9 @@ export interface Promoter {
   afterColdRead(entry: number, page: Uint8Array, tick: number): void;
   /** The page came from an image. Calling `keep` puts it in RAM too, charged to the account. */
   afterImageRead(entry: number, keep: (account: Account) => void): void;
+  /**
+   * The page came from a swap file or Redis, `ageSeconds` after its last use. Calling `bringBack` moves it to RAM, and
+   * tells whether that worked.
+   */
+  afterPackedRead(entry: number, ageSeconds: number, bringBack: (account: Account) => boolean): void;
 }

@@ -20,6 +20,8 @@ export interface SlotBacking {
 
 /** The device's saved pages. They must be marked as out of date before a slot changes. */
 export interface SavedCopy {
+  /** Whether they still hold every page as it is now. */
+  readonly hasSnapshot: boolean;
   /** Throws if that fails, since a crash would then bring old pages back. */
   beforeChange(): void;
   /** For a page that only moves in its backing store. An old copy would fail its checksum, so this never throws. */

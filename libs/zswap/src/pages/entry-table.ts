@@ -39,7 +39,7 @@ export const Flag = {
   idle: 1 << 26,
   /** No codec gains anything on it. */
   hopeless: 1 << 27,
-  /** A cold page that was read twice of late. */
+  /** A cold page that was read twice of late, or a backed one that was read. */
   warm: 1 << 28,
   /** In shared memory: the entry is its slot's page, also after a kill. */
   published: 1 << 29,

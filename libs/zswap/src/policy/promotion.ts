@@ -1,3 +1,4 @@
+import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Counters } from '../counters.js';
 import type { Promoter } from '../devices/promoter.js';
 import { unlessFaulty } from '../errors.js';
@@ -5,10 +6,16 @@ import type { Account, Accounts } from '../pages/accounts.js';
 import type { Contents } from '../pages/contents.js';
 import { Flag, type EntryTable } from '../pages/entry-table.js';
 import type { PageStore } from '../pages/page-store.js';
+import type { PoolSet } from '../pools/pool-set.js';
 import type { Admission } from './admission.js';
+import type { PoolLimit } from './pool-limit.js';
 
 /** A cold page whose third read comes this soon after the second is made hot again. */
 const WARM_SECONDS = 60;
+/** A page in a swap file or Redis comes back if its second read is this soon after the first. */
+const RETURN_SECONDS = 600;
+/** Pages come back up to this part of each accept threshold. In a tighter pool they would only push others out. */
+const RETURN_SHARE = 0.75;
 
 /** Decides when a page that was slow to read is kept in a quicker form. */
 export class Promotion implements Promoter {
@@ -17,7 +24,9 @@ export class Promotion implements Promoter {
     private readonly accounts: Accounts,
     private readonly contents: Contents,
     private readonly pages: PageStore,
+    private readonly pools: PoolSet,
     private readonly admission: Admission,
+    private readonly limit: PoolLimit,
     private readonly counters: Counters,
   ) {}
 
@@ -37,6 +46,26 @@ export class Promotion implements Promoter {
 
   afterImageRead(entry: number, keep: (account: Account) => void): void {
     this.ifRoom(entry, keep);
+  }
+
+  /** One sweep, such as a backup's, leaves the pages where they are. */
+  afterPackedRead(entry: number, ageSeconds: number, bringBack: (account: Account) => boolean): void {
+    if (!this.entries.has(entry, Flag.warm)) return this.entries.raise(entry, Flag.warm);
+    if (ageSeconds > RETURN_SECONDS || !this.hasAmpleRoom(this.accounts.of(entry))) return;
+    this.ifRoom(entry, (account) => {
+      if (bringBack(account)) this.counters.broughtBackPages++;
+    });
+  }
+
+  private hasAmpleRoom({ device, cgroup }: Account): boolean {
+    const { limit } = this;
+    const isAmple = (usedBytes: number, limitBytes: number): boolean =>
+      limitBytes === Infinity || usedBytes < limit.thresholdOf(limitBytes) * RETURN_SHARE;
+    for (let group: Cgroup | undefined = cgroup; group; group = group.parent) {
+      if (!isAmple(group.chargedBytes, group.limitBytes)) return false;
+    }
+    if (device && !isAmple(device.memoryBytes, device.limitBytes)) return false;
+    return isAmple(this.pools.usedBytes, limit.limitBytes);
   }
 
   private ifRoom(entry: number, promote: (account: Account) => void): void {
