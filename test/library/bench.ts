@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, expect } from '@jest/globals';
 import { createBackingStore } from '#backing';
 import { zsmalloc } from '#drivers';
-import { systemClock, systemFiles } from '#system';
+import { systemClock, systemFiles, type SpareMemory } from '#system';
 import { PAGE_SIZE, Zswap, type Device, type DeviceOptions, type ZswapOptions } from '#zswap';
 import { WorkerLanes } from '#zswap/codecs/worker-lanes';
 
@@ -24,6 +24,8 @@ export class Bench {
   contexts = new Map();
   files = { ...systemFiles };
   bootId = 'first boot';
+  /** What the host and the cgroups have left. By default nothing is known. */
+  spareMemory: (() => SpareMemory[]) | undefined;
 
   private hangs = new Map<string, { calls: string[]; ended: Promise<void>; resume: () => void }>();
   private caches: Zswap[] = [];
@@ -38,7 +40,7 @@ export class Bench {
       for (const folder of [this.folder, this.tmpfsFolder]) if (folder) rmSync(folder, { recursive: true });
       [this.tmpfsFolder, this.bootId] = [undefined, 'first boot'];
       [this.caches, this.folder, this.logs, this.sleptMs] = [[], undefined, [], 0];
-      [this.wallJumpMs, this.files] = [0, { ...systemFiles }];
+      [this.wallJumpMs, this.files, this.spareMemory] = [0, { ...systemFiles }, undefined];
     });
   }
 
@@ -72,7 +74,9 @@ export class Bench {
       this.contexts.set(context.deviceName, context);
       return this.hangable(createBackingStore(placed, context), context.deviceName);
     };
-    const environment = { clock, files: this.files, lanes: new WorkerLanes(), createStore, bootId: this.bootId };
+    const spareMemory = () => this.spareMemory?.() ?? [];
+    const { files, bootId } = this;
+    const environment = { clock, files, lanes: new WorkerLanes(), createStore, bootId, spareMemory };
     const log = (level: string, message: string) => void this.logs.push(`${level}: ${message}`);
     const cache = new Zswap({ driver: zsmalloc, maxBytes: 256 * MIB, log, environment, ...options });
     this.caches.push(cache);

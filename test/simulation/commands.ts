@@ -25,6 +25,8 @@ export const changeWeather: Operation = ({ world }) => {
 export const changePool: Operation = (machine) => {
   const settings = Object.entries(machine.pickPoolSettings()).filter(() => machine.world.random.chance(0.35));
   machine.configure(Object.fromEntries(settings));
+  const { random } = machine.world;
+  machine.ramBytes = random.chance(0.85) ? Infinity : random.pick([0, 32, 128]) * PAGE_SIZE;
 };
 
 export const changeCgroup: Operation = ({ world: { random }, cache }) => {

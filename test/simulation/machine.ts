@@ -30,6 +30,8 @@ export class Machine {
   readonly clients: Client[];
   /** How many slots of each device are in use. */
   readonly windowSlots: number;
+  /** What the host has for the pool. It has some swap besides. */
+  ramBytes = Infinity;
 
   private readonly files: Files;
   private readonly drivers: AnyDriver[];
@@ -60,6 +62,7 @@ export class Machine {
       compressor: random.chance(0.9) ? 'lz4' : random.pick(['zstd', 'zstd', 'zstd', 'deflate'] as const),
       maxBytes: random.pick([0, 24, 64, 128, 256, 256, 1024, 1024, 1024]) * PAGE_SIZE,
       acceptThresholdPercent: random.pick([0, 50, 90, 90, 100]),
+      keepFreeBytes: random.pick([0, 16, 16]) * PAGE_SIZE,
       dedup: random.pick([false, true, 'global'] as const),
       recompression: {
         codecs: random.chance(0.04) ? [{ algo: 'deflate', level: 1 }] : random.pick(SECONDARY_CODECS),
@@ -82,7 +85,12 @@ export class Machine {
     const { world, files } = this;
     const createStore = (_: unknown, { deviceName }: { deviceName: string }) =>
       this.clients.find(({ name }) => name === deviceName)?.medium as BackingStore;
-    const environment = { clock: world, files, lanes: simulatedLanes(world), createStore };
+    const spareMemory = () => {
+      const availableBytes = this.ramBytes - (this.cache?.core.pools.totalBytes ?? 0);
+      if (availableBytes < 0) world.reach('memory is short');
+      return [{ totalBytes: this.ramBytes, availableBytes, survivableBytes: availableBytes + 64 * PAGE_SIZE }];
+    };
+    const environment = { clock: world, files, lanes: simulatedLanes(world), createStore, spareMemory };
     const log = (_: string, message: string) => this.checkLog(message);
     this.cache = new Zswap({ ...this.pickPoolSettings(), instanceId: 'simulation', environment, log });
     // Not throttled, so that no message hides another.

@@ -54,6 +54,7 @@ export const PATHS = [
   'cgroup is removed',
   'device is removed',
   'pool drains',
+  'memory is short',
   'writeback on command',
   'reclaim on command',
   'hopeless pages',

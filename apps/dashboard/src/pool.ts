@@ -24,13 +24,22 @@ function poolDetails({ state, driver, compressor, objects, poolBytes, driverStat
   return [note(`${driver} has ${holding}. Size classes are drawn for zsmalloc only.`)];
 }
 
-export function showPool({ poolBytes, maxSize, peakBytes, full, acceptThresholdPercent, pools }: PoolView): void {
+export function showPool({
+  poolBytes,
+  maxSize,
+  peakBytes,
+  full,
+  shortage,
+  acceptThresholdPercent,
+  pools,
+}: PoolView): void {
   const limit = html('span', { class: 'quiet' }, ` of ${formatBytes(maxSize)}, peak ${formatBytes(peakBytes)}`);
   const refusing = `The pool is full. It takes pages again at ${acceptThresholdPercent}% of its limit.`;
   fill(
     byId('pool-figures'),
     html('div', {}, bytes(poolBytes), limit, limitBar(poolBytes, maxSize)),
     full && html('p', { class: 'notice warn' }, refusing),
+    shortage !== null && html('p', { class: 'notice warn' }, `${shortage}.`),
     ...pools.flatMap(poolDetails),
   );
 }

@@ -47,9 +47,11 @@ export interface CgroupView extends Omit<CgroupInfo, 'zswapMax'> {
   readonly follow: string | null;
 }
 
-export interface PoolView extends Omit<PoolInfo, 'maxBytes' | 'recompression'> {
+export interface PoolView extends Omit<PoolInfo, 'maxBytes' | 'keepFreeBytes' | 'recompression'> {
   /** In bytes. */
   readonly maxSize: number;
+  /** In bytes. */
+  readonly keepFree: number | 'auto';
   /** `idleAge` is in seconds. */
   readonly recompression: Omit<PoolInfo['recompression'], 'idleSeconds'> & { readonly idleAge: number };
 }

@@ -48,6 +48,8 @@ export interface PoolChange {
   /** Or a part of RAM, such as `20%`. */
   readonly maxSize?: Size;
   readonly acceptThresholdPercent?: number;
+  /** Or `auto`. */
+  readonly keepFree?: Size;
   readonly dedup?: boolean | 'global';
   readonly recompression?: {
     readonly codecs?: readonly CodecChoice[];

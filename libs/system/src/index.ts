@@ -18,6 +18,7 @@ export { sharedRuns } from './scheduling/shared-runs.js';
 export { PretendMemory } from './shared-memory/pretend-memory.js';
 export { isPrivateFolder, SharedFolder } from './shared-memory/shared-folder.js';
 export type { SharedMemory } from './shared-memory/shared-memory.js';
+export { spareMemory, type SpareMemory } from './spare-memory.js';
 export { throttled } from './throttled.js';
 export { grown } from './typed-arrays.js';
 export { resourceLimit, usableMemoryBytes } from './usable-memory.js';

@@ -29,6 +29,7 @@ function addSet(pool: Command): void {
     .description('change the pool while it is in use')
     .option('--max-size <size>', 'RAM for compressed pages, as in 2G or 20%')
     .option('--accept-threshold-percent <percent>', 'a full pool takes pages again at this part of its limit')
+    .option('--keep-free <size|auto>', 'shrink when the host or the cgroup has less memory available; 0 never does')
     .option('--driver <type>', 'one that "zswapd drivers" lists')
     .option('--driver-options <json>', "the driver's own options", jsonArgument)
     .option('--compressor <codec>', 'lz4, zstd or deflate')
@@ -75,6 +76,7 @@ function poolDetails(pool: PoolView): string[] {
     ['use', poolUse(pool, formatSize)],
     ['peak', formatSize(pool.peakBytes)],
     ['accept threshold', `${pool.acceptThresholdPercent}%`],
+    ['keep free', typeof pool.keepFree === 'number' ? formatSize(pool.keepFree) : 'auto'],
     ['driver', hasOptions ? `${pool.driver} ${JSON.stringify(pool.driverOptions)}` : pool.driver],
     ['compressor', `${pool.compressor} ${pool.level}`],
     ['dedup', { true: 'on', false: 'off', global: 'global' }[`${pool.dedup}`]],

@@ -24,6 +24,7 @@ export function statusLines(status: Status, isExact: boolean): string[] {
   const size = isExact ? String : formatSize;
   const notes = [
     ['pool', poolUse(pool, size)],
+    ['MEMORY', pool.shortage ?? ''],
     ['pages', tierCounts(stats)],
     ['writeback', writebackNote(status, size)],
     ['recompression', recompressionNote(status, size)],

@@ -29,6 +29,7 @@ export function poolSettings(
     level: pool.level ?? LEVELS[compressor].hot,
     maxBytes: parseMemory(pool.maxSize ?? '20%') as number,
     acceptThresholdPercent: pool.acceptThresholdPercent ?? 90,
+    keepFreeBytes: pool.keepFree ?? 'auto',
     dedup: pool.dedup ?? false,
     recompression: {
       ...RECOMPRESSION_DEFAULTS,

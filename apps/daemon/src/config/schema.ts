@@ -59,6 +59,7 @@ export class PoolConfig {
   @Optional(level) level?: number;
   @Optional(memory) maxSize?: number | string;
   @Optional(percent(0)) acceptThresholdPercent?: number;
+  @Optional(orWord(size, 'auto')) keepFree?: number | 'auto';
   @Optional(orWord(flag, 'global')) dedup?: boolean | 'global';
   @Optional(section(RecompressionConfig)) recompression?: RecompressionConfig;
 }

@@ -85,6 +85,8 @@ export const FAMILIES: readonly Family[] = [
 
   single('pool_bytes', 'RAM of all pools, gaps included.', ({ stats }) => stats.poolBytes),
   single('pool_max_bytes', "The pool's limit.", ({ pool }) => pool.maxBytes),
+  single('pool_target_bytes', 'The size that the pool is kept under: its limit, or less if memory does not allow that.', ({ pool }) => pool.targetBytes),
+  single('memory_short', "1 while the host or the daemon's cgroup is short of memory, and for a minute after.", ({ pool }) => pool.shortage !== null),
   single('pool_peak_bytes', "The pool's largest size since the peak was reset.", ({ pool }) => pool.peakBytes),
   single('pool_full', '1 while the pool refuses stores for its limit.', ({ pool }) => pool.full),
   single('pools_draining', 'Old pools that still hold pages.', ({ pool }) => pool.pools.length - 1),

@@ -25,9 +25,14 @@ export class PoolService {
   ) {}
 
   describe(): PoolView {
-    const { maxBytes, recompression, ...info } = this.cache.pool();
+    const { maxBytes, keepFreeBytes, recompression, ...info } = this.cache.pool();
     const { idleSeconds, ...sameNames } = recompression;
-    return { maxSize: maxBytes, ...info, recompression: { ...sameNames, idleAge: idleSeconds } };
+    return {
+      maxSize: maxBytes,
+      keepFree: keepFreeBytes,
+      ...info,
+      recompression: { ...sameNames, idleAge: idleSeconds },
+    };
   }
 
   listDrivers(): DriverView[] {

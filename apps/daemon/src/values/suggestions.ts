@@ -12,7 +12,7 @@ const KERNEL_SPELLINGS = new Map(
     mem_limit: "a device's memLimit",
     backing_dev: "a device's backing",
     writeback_limit: "a device's writebackBudget",
-    shrinker_enabled: "a device's idleWritebackAge",
+    shrinker_enabled: "pool.keepFree, or a device's idleWritebackAge",
     'memory.zswap.max': "a cgroup's zswapMax",
     'memory.zswap.writeback': "a cgroup's writeback",
     max_pages: 'maxPages',

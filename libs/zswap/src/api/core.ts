@@ -1,5 +1,5 @@
 import type { createBackingStore } from '#backing';
-import { Mutex, RecordTable, throttled, type Clock, type Files, type SharedMemory } from '#system';
+import { Mutex, RecordTable, throttled, type Clock, type Files, type SharedMemory, type SpareMemory } from '#system';
 import type { AnyDriver } from '#zpool';
 import type { Shared } from '../catalog.js';
 import { CgroupTree } from '../cgroups/cgroup-tree.js';
@@ -26,6 +26,7 @@ import { Reclaimer } from '../policy/reclaimer.js';
 import type { RecompressionSettings } from '../policy/recompression-settings.js';
 import { Recompressor } from '../policy/recompressor.js';
 import { Regrouper } from '../policy/regrouper.js';
+import { Shrinker } from '../policy/shrinker.js';
 import { PoolSet } from '../pools/pool-set.js';
 import type { LeftDevice } from '../saved-state/left-device.js';
 import { Recovery } from '../saved-state/recovery.js';
@@ -39,6 +40,7 @@ export interface Environment {
   readonly lanes: LaneSource;
   readonly createStore: typeof createBackingStore;
   readonly bootId?: string;
+  readonly spareMemory?: () => readonly SpareMemory[];
   /** Takes the place of the folder that the options name. */
   readonly sharedMemory?: SharedMemory;
 }
@@ -57,6 +59,7 @@ export class Core {
   readonly contents: Contents;
   readonly dedup: Deduplicator;
   readonly pages: PageStore;
+  readonly shrinker: Shrinker;
   readonly limit: PoolLimit;
   readonly compactor: Compactor;
   readonly recompressor: Recompressor;
@@ -100,7 +103,8 @@ export class Core {
       report('decompressFail'),
     ));
 
-    const limit = (this.limit = new PoolLimit(pools, maxBytes, shared?.memory));
+    this.shrinker = new Shrinker(pools, environment.spareMemory ?? (() => []), clock, log);
+    const limit = (this.limit = new PoolLimit(pools, maxBytes, this.shrinker, shared?.memory));
     const compactor = (this.compactor = new Compactor(pools, limit, counters, clock));
     const regrouper = new Regrouper(this.tables, compactor, limit);
     this.recompressor = new Recompressor(

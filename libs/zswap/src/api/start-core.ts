@@ -3,6 +3,7 @@ import {
   bootId,
   messageOf,
   NoMemoryError,
+  spareMemory,
   systemClock,
   systemFiles,
   usableMemoryBytes,
@@ -18,7 +19,7 @@ import type { Log } from '../log.js';
 import { RECOMPRESSION_DEFAULTS, resolveSettings } from '../policy/recompression-settings.js';
 import { emptyLayout, openSharedFolder, prepareLayout } from '../saved-state/shared-layout.js';
 import { Core, type Environment } from './core.js';
-import { checkDedup, resolveRecipe, type PoolSettings } from './pool-settings.js';
+import { checkDedup, checkKeepFree, resolveRecipe, type PoolSettings } from './pool-settings.js';
 
 export interface CoreOptions extends PoolSettings {
   readonly driver: AnyDriver;
@@ -33,22 +34,26 @@ export interface CoreOptions extends PoolSettings {
   readonly otherDrivers?: readonly AnyDriver[];
   /** @internal Names the folder, in the place of `instanceId`. */
   readonly sharedMemoryKey?: string;
+  /** @internal The host swaps to this cache. It is then short of memory as a rule, and only cgroups are watched. */
+  readonly holdsHostSwap?: boolean;
   /** @internal With one, `tick` is the caller's to call. */
   readonly environment?: Environment;
 }
 
 /** Builds the cache's parts, with what a killed process left. `whyUnshared` is set if `auto` found no place. */
 export function startCore(options: CoreOptions, log: Log): { core: Core; whyUnshared?: string } {
-  const { driver, otherDrivers = [], environment = systemEnvironment() } = options;
+  const { driver, otherDrivers = [], environment = systemEnvironment(options) } = options;
   assertDriver(driver);
   const recipe = resolveRecipe(options, { driver, driverOptions: {}, codec: { algo: 'lz4', level: 1 } }, log);
   const maxBytes = checkWhole('maxBytes', options.maxBytes ?? Math.floor(usableMemoryBytes() / 5), 0, Infinity);
   const recompression = resolveSettings(options.recompression ?? {}, RECOMPRESSION_DEFAULTS, log);
   checkWhole('acceptThresholdPercent', options.acceptThresholdPercent ?? 0, 0, 100);
   const dedup = checkDedup(options.dedup ?? false);
+  const keepFreeBytes = checkKeepFree(options.keepFreeBytes ?? 'auto');
   const build = (shared?: Shared): Core => {
     const core = new Core(maxBytes, recompression, environment, log, shared);
     core.dedup.switchTo(dedup);
+    core.shrinker.change(keepFreeBytes);
     if (shared) core.recover(shared, [driver, ...otherDrivers]);
     core.pools.switchTo(recipe);
     return core;
@@ -89,12 +94,13 @@ function openMemory(options: CoreOptions, maxBytes: number): SharedMemory | stri
   return openSharedFolder(sharedMemory, sharedMemoryKey ?? '', maxBytes);
 }
 
-function systemEnvironment(): Environment {
+function systemEnvironment({ holdsHostSwap }: CoreOptions): Environment {
   return {
     clock: systemClock,
     files: systemFiles,
     lanes: new WorkerLanes(),
     createStore: createBackingStore,
     bootId: bootId(),
+    spareMemory: () => spareMemory().filter(({ cgroup }) => cgroup !== undefined || !holdsHostSwap),
   };
 }

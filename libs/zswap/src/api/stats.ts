@@ -68,12 +68,17 @@ export interface PoolInfo {
   readonly level: number;
   readonly maxBytes: number;
   readonly acceptThresholdPercent: number;
+  readonly keepFreeBytes: number | 'auto';
   readonly dedup: DedupMode;
   readonly recompression: RecompressionSettings;
   readonly poolBytes: number;
   readonly peakBytes: number;
   /** Whether stores are being refused for the pool's limit. */
   readonly full: boolean;
+  /** The size that the pool is kept under: `maxBytes`, or less if memory does not allow that. */
+  readonly targetBytes: number;
+  /** Says who is short of memory, until a minute after that has ended. */
+  readonly shortage: string | null;
   /** The current pool, and those that still hold pages from before a change. */
   readonly pools: readonly {
     readonly driver: string;
@@ -171,7 +176,7 @@ function counterValues({ counters }: Core, events: CgroupEvents): Stats['counter
   };
 }
 
-export function poolInfo({ pools, limit, dedup, recompressor }: Core): PoolInfo {
+export function poolInfo({ pools, limit, shrinker, dedup, recompressor }: Core): PoolInfo {
   const { driver, driverOptions, codec } = pools.current.recipe;
   limit.track();
   return {
@@ -181,11 +186,14 @@ export function poolInfo({ pools, limit, dedup, recompressor }: Core): PoolInfo 
     level: codec.level,
     maxBytes: limit.maxBytes,
     acceptThresholdPercent: limit.acceptThresholdPercent,
+    keepFreeBytes: shrinker.keepFreeBytes,
     dedup: dedup.mode,
     recompression: recompressor.settings,
     poolBytes: pools.totalBytes,
     peakBytes: limit.peakBytes,
     full: limit.isFull,
+    targetBytes: limit.targetBytes,
+    shortage: shrinker.shortage,
     pools: pools.all.map((pool) => ({
       driver: pool.recipe.driver.type,
       compressor: pool.recipe.codec.algo,

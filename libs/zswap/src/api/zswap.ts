@@ -14,7 +14,7 @@ import { assembleDevice } from './assemble-device.js';
 import type { Core } from './core.js';
 import { checkDeviceName, type DeviceOptions } from './device-options.js';
 import type { Device } from './device.js';
-import { checkDedup, resolveRecipe, type PoolSettings } from './pool-settings.js';
+import { checkDedup, checkKeepFree, resolveRecipe, type PoolSettings } from './pool-settings.js';
 import { startCore, type CoreOptions } from './start-core.js';
 import { cacheStats, cgroupInfos, poolInfo, type CgroupInfo, type PoolInfo, type Stats } from './stats.js';
 
@@ -164,15 +164,17 @@ export class Zswap {
   /** Applies all the settings, or none. After a change of driver or compressor, the old pool drains. */
   configure(settings: PoolSettings): void {
     this.checkOpen();
-    const { pools, limit, dedup, log } = this.core;
+    const { pools, limit, shrinker, dedup, log } = this.core;
     const { maxBytes = limit.maxBytes, acceptThresholdPercent = limit.acceptThresholdPercent } = settings;
     checkWhole('maxBytes', maxBytes, 0, Infinity);
     checkWhole('acceptThresholdPercent', acceptThresholdPercent, 0, 100);
     checkDedup(settings.dedup ?? dedup.mode);
+    const keepFreeBytes = checkKeepFree(settings.keepFreeBytes ?? shrinker.keepFreeBytes);
     if (settings.driver) assertDriver(settings.driver);
     const recompression = resolveSettings(settings.recompression ?? {}, this.core.recompressor.settings, log);
     pools.switchTo(resolveRecipe(settings, pools.current.recipe, log));
 
+    shrinker.change(keepFreeBytes);
     limit.change(maxBytes, acceptThresholdPercent);
     dedup.switchTo(settings.dedup ?? dedup.mode);
     this.core.recompressor.settings = recompression;

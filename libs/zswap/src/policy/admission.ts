@@ -69,12 +69,10 @@ export class Admission {
       const message = `Device ${usage.deviceName} has reached its memLimit of ${usage.limitBytes} bytes`;
       return { reason: 'device_limit', message };
     }
-    const { maxBytes, limitBytes, acceptThresholdPercent } = this.limit;
-    const reached =
-      limitBytes < maxBytes ? `the ${limitBytes} bytes that its shared memory has room for` : `its ${maxBytes} bytes`;
+    const { limitBytes, description, acceptThresholdPercent } = this.limit;
     if (this.pools.usedBytes >= limitBytes) this.counters.poolLimitHit++;
     const resumption = `it takes pages again at ${acceptThresholdPercent}% of that`;
-    return { reason: 'pool_limit', message: `The pool has reached ${reached}; ${resumption}` };
+    return { reason: 'pool_limit', message: `The pool has reached ${description}; ${resumption}` };
   }
 }
 

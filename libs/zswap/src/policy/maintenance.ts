@@ -61,7 +61,8 @@ export class Maintenance {
     if (this.jobs.stopSignal.aborted) return;
     limit.fitMemory();
     limit.track();
-    if (limit.isFull) this.shrink(limit, { covers: () => true, excessBytes: () => this.compactFor(limit.excessBytes) });
+    if (limit.needsRelief)
+      this.shrink(limit, { covers: () => true, excessBytes: () => this.compactFor(limit.excessBytes) });
     for (const cgroup of this.cgroups.list()) {
       if (cgroup.chargedBytes === 0 || cgroup.chargedBytes < cgroup.limitBytes) continue;
       this.shrink(cgroup, {

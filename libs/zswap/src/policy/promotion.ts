@@ -65,7 +65,7 @@ export class Promotion implements Promoter {
       if (!isAmple(group.chargedBytes, group.limitBytes)) return false;
     }
     if (device && !isAmple(device.memoryBytes, device.limitBytes)) return false;
-    return isAmple(this.pools.usedBytes, limit.limitBytes);
+    return isAmple(this.pools.usedBytes, limit.targetBytes);
   }
 
   private ifRoom(entry: number, promote: (account: Account) => void): void {
