@@ -1,7 +1,7 @@
 // Counts everything in the cache again, starting from the slots, and compares that with the cache's own books.
 import { PAGE_SIZE } from '#system';
 import type { Core } from '../../libs/zswap/src/api/core.js';
-import { PageTally, type Account } from '../../libs/zswap/src/pages/accounts.js';
+import { PageTally, type Account, type Scope } from '../../libs/zswap/src/pages/accounts.js';
 import { Flag, Kind, Word } from '../../libs/zswap/src/pages/entry-table.js';
 import type { Client } from './client.js';
 import type { Machine } from './machine.js';
@@ -11,12 +11,15 @@ import type { World } from './world.js';
 class Books {
   readonly tally = new PageTally();
   chargedBytes = 0;
+  footprintBytes = 0;
+  heldBytes = 0;
   lruCount = 0;
 }
 
 class Recount {
   readonly books = new Map<Account, Books>();
-  readonly aliasCounts = new Map<number, number>();
+  /** By shared content: how many aliases each account has. */
+  readonly holders = new Map<number, Map<number, number>>();
   readonly memberCounts = new Map<number, number>();
   entryCount = 0;
   objectCount = 0;
@@ -50,7 +53,7 @@ class Recount {
   }
 
   countEntry(entry: number): void {
-    const { entries, accounts, groups } = this.core;
+    const { entries, accounts, groups, pools } = this.core;
     const books = this.of(accounts.of(entry));
     const [kind, reference, length] = [entries.kind(entry), entries.reference(entry), entries.length(entry)];
     this.entryCount++;
@@ -58,7 +61,9 @@ class Recount {
     else if (kind === Kind.backed) books.tally.backed++;
     else if (kind === Kind.alias) {
       books.tally.shared++;
-      if (increase(this.aliasCounts, reference) === 1) this.countEntry(reference);
+      if (!this.holders.has(reference)) this.countEntry(reference);
+      this.holders.set(reference, this.holders.get(reference) ?? new Map());
+      if (increase(this.holders.get(reference), accounts.of(entry).id) === 1) books.heldBytes += length;
     } else if (kind === Kind.grouped) {
       books.tally.cold++;
       this.world.check(groups.memberAt(reference, length) === entry, 'A group does not know its page');
@@ -68,18 +73,20 @@ class Recount {
       if (length === PAGE_SIZE) books.tally.huge++;
       if (entries.has(entry, Flag.hopeless)) books.tally.hopeless++;
       books.chargedBytes += length;
+      books.footprintBytes += pools.footprint(entries.poolId(entry), length);
       this.objectCount++;
     }
   }
 
   private countGroup(group: number): void {
-    const { groups, accounts } = this.core;
+    const { groups, accounts, pools } = this.core;
     const payer = groups.account(group);
     this.world.check(
       groups.members(group).some((entry) => accounts.of(entry) === payer),
       'A group is charged to a stranger',
     );
     this.of(payer).chargedBytes += groups.length(group);
+    this.of(payer).footprintBytes += pools.footprint(groups.poolId(group), groups.length(group));
     this.objectCount++;
   }
 }
@@ -96,9 +103,7 @@ export function audit({ world, cache: { core }, clients }: Audited): void {
     if (entries.records.has(entry) && entries.kind(entry) >= Kind.ledger) recount.entryCount++;
   });
   same(world, 'entries', entries.records.count, recount.entryCount);
-  for (const [content, count] of recount.aliasCounts) {
-    same(world, 'the aliases of shared content', entries.get(content, Word.slot), Math.max(2, count));
-  }
+  auditSharing(world, core, recount);
   same(world, 'groups', groups.records.count, recount.memberCounts.size);
   for (const [group, count] of recount.memberCounts)
     same(world, "a group's live pages", groups.liveCount(group), count);
@@ -115,8 +120,8 @@ export function audit({ world, cache: { core }, clients }: Audited): void {
     recount.objectCount,
   );
   same(world, "the pools' bytes", pools.storedBytes, core.cgroups.root.chargedBytes);
-  const deviceBytes = sum(clients, ({ device }) => device.parts.usage.compressedBytes);
-  world.check(Math.abs(deviceBytes - pools.storedBytes) <= clients.length, 'The devices do not add up to the pool');
+  const deviceBytes = sum(clients, ({ device }) => device.parts.usage.chargedBytes);
+  same(world, "the devices' bytes", deviceBytes, pools.storedBytes);
   for (const pool of pools.all) {
     world.check(pool === pools.current || pool.referenceCount > 0, 'A drained pool is still there');
     pool.driver.check();
@@ -145,33 +150,57 @@ export function auditEmpty(machine: Machine): void {
   for (const [name, count] of Object.entries(leftovers)) same(world, `leftover ${name}`, count, 0);
 }
 
+function auditSharing(world: World, { accounts, dedup: { holdings } }: Core, { holders }: Recount): void {
+  for (const [content, counts] of holders) {
+    world.check(sum(counts.values(), (count) => count) >= 2, 'Content is shared by one page');
+    world.check(counts.has(accounts.of(content).holder?.id), 'Shared content is charged to a stranger');
+    for (const [id, count] of counts) same(world, "a holder's aliases", holdings.aliasCount(content, id), count);
+  }
+  same(
+    world,
+    'holdings',
+    holdings.records.count,
+    sum(holders.values(), (counts) => counts.size),
+  );
+}
+
 function auditAccounts(world: World, { accounts, cgroups, devices }: Core, recount: Recount): void {
   const all = accounts.list();
   for (const account of all) {
-    const { tally, chargedBytes, lruCount } = recount.of(account);
+    const { tally, chargedBytes, footprintBytes, lruCount } = recount.of(account);
     same(world, 'a tally', JSON.stringify(account.tally), JSON.stringify(tally));
     same(world, `a charge of ${account.cgroup.path}`, account.chargedBytes, chargedBytes);
+    same(world, `a footprint of ${account.cgroup.path}`, account.footprintBytes, footprintBytes);
     let linkCount = 0;
     for (const entry of account.lru)
       world.check(accounts.of(entry) === account && ++linkCount <= lruCount, 'An LRU is broken');
     same(world, "an LRU's length", linkCount, lruCount);
   }
-  const chargeOf = (isCounted: (account: Account) => boolean) =>
-    sum(all.filter(isCounted), (account) => account.chargedBytes);
-  for (const cgroup of cgroups.list()) {
-    same(
-      world,
-      `the charge of ${cgroup.path}`,
-      cgroup.chargedBytes,
-      chargeOf((account) => account.cgroup.isWithin(cgroup)),
+  const auditScope = (name: string, scope: Scope, payers: Account[]) => {
+    for (const figure of ['chargedBytes', 'footprintBytes'])
+      same(
+        world,
+        `${figure} of ${name}`,
+        scope[figure],
+        sum(payers, (account) => account[figure]),
+      );
+    const idsOf = (members: Account[]) => String(members.map(({ id }) => id).sort());
+    same(world, `the accounts of ${name}`, idsOf(accounts.within(scope)), idsOf(payers.filter(({ device }) => device)));
+  };
+  for (const cgroup of cgroups.list())
+    auditScope(
+      cgroup.path,
+      cgroup,
+      all.filter((account) => account.cgroup.isWithin(cgroup)),
     );
-  }
   for (const { name, usage } of devices.values()) {
+    const payers = all.filter((account) => (account.holder ?? account).device === usage);
+    auditScope(name, usage, payers);
     same(
       world,
-      `the charge of ${name}`,
-      usage.chargedBytes,
-      chargeOf((account) => account.device === usage),
+      `the content that ${name} shares`,
+      usage.heldBytes,
+      sum(payers, (account) => recount.of(account).heldBytes),
     );
   }
 }

@@ -35,6 +35,8 @@ const MUTANTS = [
   ['recompression ignores a change', 'policy/regrouper.ts', 'alive.has(entry) && ', 'true || '],
   ['a freed group stays decompressed', 'pages/cold-groups.ts', 'this.close(group);', ''],
   ['a group stays charged to a stranger', 'pages/cold-groups.ts', 'return this.settleAccount(group)', 'return'],
+  ['shared content stays charged to a stranger', 'pages/deduplicator.ts', 'return this.settlePayer(content)', 'return'],
+  ['a holder that moves is not found again', 'pages/holdings.ts', 'if (record !== first) index.add(record);', ''],
   ['a page in a store is not checked', 'codecs/packed-page.ts', ' && checksumOf(target) === checksum', ''],
   ['a rewritten page is dropped as clean', 'devices/image-link.ts', 'dirty.has(slot) ? 0 : ', ''],
   ['a torn write loses the old page', 'devices/image-link.ts', 'this.image.rescued.set(', 'void ('],

@@ -44,13 +44,13 @@ export const store: Operation = (machine, client) => {
   const path = world.random.chance(0.6) ? undefined : machine.pickCgroup();
   const { cgroups, pools, limit } = cache.core;
   const { usage } = client.device.parts;
-  let isAtLimit = pools.usedBytes >= limit.maxBytes || usage.memoryBytes >= usage.limitBytes;
+  let isAtLimit = pools.usedBytes >= limit.maxBytes || usage.footprintBytes >= usage.limitBytes;
   for (
     let group: typeof cgroups.root | undefined = cgroups.get(path ?? client.device.cgroup);
     group;
     group = group.parent
   ) {
-    isAtLimit ||= group.chargedBytes >= group.maxBytes;
+    isAtLimit ||= group.chargedBytes >= group.maxBytes || group.footprintBytes >= 2 * group.maxBytes;
   }
   const chargedBefore = cgroups.root.chargedBytes;
   const outcome = client.send({

@@ -124,6 +124,7 @@ export const FAMILIES: readonly Family[] = [
   perDevice('compressed_bytes', "The device's compressed bytes in RAM.", (device) => device.compressedBytes),
   perDevice('pool_bytes', "The device's share of the pool.", (device) => device.poolBytes),
   perDevice('mem_limit_bytes', 'The limit on that share, if there is one.', (device) => device.memLimit),
+  perDevice('metadata_bytes', 'RAM of its entries and slots, which no limit counts.', (device) => device.metadataBytes),
   perDevice('backing_bytes', 'Room that its backing store takes.', (device) => device.backingBytes),
   perDevice('writeback_budget_bytes', 'What is left of its budget, if it has one.', (device) => device.writebackBudgetLeftBytes),
   perDevice('degraded', '1 while its backing store is full, slow or failing, or there is no room to save it.', ({ state }) => state === 'degraded' || state === 'unavailable'),
@@ -139,6 +140,8 @@ export const FAMILIES: readonly Family[] = [
 
   perCgroup('zswap_current_bytes', "The subtree's compressed bytes.", (cgroup) => cgroup.zswapCurrent),
   perCgroup('zswap_max_bytes', 'The limit on them, if there is one.', (cgroup) => cgroup.zswapMax),
+  perCgroup('pool_bytes', 'Its compressed bytes as the driver rounds them up.', (cgroup) => cgroup.poolBytes),
+  perCgroup('metadata_bytes', 'RAM of its entries and slots, which no limit counts.', (cgroup) => cgroup.metadataBytes),
   perCgroup('zswapped_bytes', "The subtree's pages in RAM, uncompressed.", (cgroup) => cgroup.stat.zswapped),
   perCgroup('writeback_enabled', '1 if its pages may go to a backing store.', (cgroup) => cgroup.effectiveWriteback),
   perCgroup('zswpout_total', 'Pages that the subtree stored in RAM.', (cgroup) => cgroup.stat.zswpout),

@@ -20,6 +20,7 @@ import { Admission } from '../policy/admission.js';
 import { Compactor } from '../policy/compactor.js';
 import { Jobs } from '../policy/jobs.js';
 import { Maintenance } from '../policy/maintenance.js';
+import { MetadataWatch } from '../policy/metadata-watch.js';
 import { PoolLimit } from '../policy/pool-limit.js';
 import { Promotion } from '../policy/promotion.js';
 import { Reclaimer } from '../policy/reclaimer.js';
@@ -68,6 +69,7 @@ export class Core {
   readonly maintenance: Maintenance;
   readonly admission: Admission;
   readonly promotion: Promotion;
+  readonly metadataWatch: MetadataWatch;
   readonly savingRoom: SavingRoom;
   readonly savingTurns = new Mutex();
   /** What a killed process left in shared memory, and no device has taken up or dropped yet. */
@@ -132,6 +134,7 @@ export class Core {
     );
     this.admission = new Admission(limit, pools, counters, this.maintenance);
     this.promotion = new Promotion(entries, accounts, contents, pages, pools, this.admission, limit, counters);
+    this.metadataWatch = new MetadataWatch(devices, accounts, log);
     this.savingRoom = new SavingRoom(limit, environment.files, log);
   }
 
@@ -157,6 +160,11 @@ export class Core {
     this.maintenance.tick();
     this.jobs.start(this.savingRoom, () => this.savingRoom.check());
     this.accounts.closeEmpty();
+    this.accounts.shared.settleGaps(
+      [...this.devices.values()].map(({ usage }) => usage),
+      this.pools.usedBytes,
+    );
+    this.metadataWatch.check();
     this.trim();
   }
 
@@ -176,6 +184,6 @@ export class Core {
   }
 
   private get recordTables(): RecordTable[] {
-    return [this.entries.records, this.indexNodes, this.groups.records];
+    return [this.entries.records, this.indexNodes, this.groups.records, this.dedup.holdings.records];
   }
 }

@@ -23,6 +23,8 @@ export interface DeviceStats {
   readonly compressedBytes: number;
   /** The device's share of the pool's memory. */
   readonly poolBytes: number;
+  /** The RAM of its entries and slots, which no limit counts. */
+  readonly metadataBytes: number;
   /** The room that the backing store takes on its medium. */
   readonly backingBytes: number;
   /** Pages that an image does not have yet. */
@@ -89,13 +91,14 @@ export class DeviceReports {
     const { usage, link, budget } = this.device;
     const tally = this.accounts.tallyOf(usage);
     const tiers = tiersOf(tally, link?.inherited?.size ?? 0);
-    const { compressedBytes, memoryBytes } = usage;
+    const { chargedBytes: compressedBytes, memoryBytes } = usage;
     usage.notePeak();
     return {
       storedPages: tally.inRam,
       backingPages: tiers.backing,
       compressedBytes,
       poolBytes: memoryBytes,
+      metadataBytes: this.device.slots.tableBytes,
       backingBytes: link?.store.usedBytes ?? 0,
       dirtyPages: link?.image ? link.image.dirty.size + link.image.erased.size : 0,
       waitingRequests,

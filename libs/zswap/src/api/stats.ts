@@ -99,6 +99,10 @@ export interface CgroupInfo {
   readonly zswapMax: number;
   /** Compressed bytes. */
   readonly zswapCurrent: number;
+  /** The same as the driver rounds them up. At twice `zswapMax`, the cgroup is full too. */
+  readonly poolBytes: number;
+  /** The RAM of its pages' entries and slots, which no limit counts. */
+  readonly metadataBytes: number;
   readonly writeback: boolean;
   /** False if writeback is off here or in an ancestor. */
   readonly effectiveWriteback: boolean;
@@ -206,22 +210,35 @@ export function poolInfo({ pools, limit, shrinker, dedup, recompressor }: Core):
   };
 }
 
-/** Parents come before their children. */
-export function cgroupInfos({ cgroups, accounts }: Core): CgroupInfo[] {
-  const sums = new Map(
-    cgroups.list().map((cgroup) => [cgroup, { tally: new PageTally(), events: new CgroupEvents() }]),
-  );
-  for (const { device, cgroup, tally } of accounts.list()) if (device) sums.get(cgroup)?.tally.add(tally);
-  for (const [cgroup, { tally, events }] of [...sums].reverse()) {
+class CgroupSums {
+  readonly tally = new PageTally();
+  readonly events = new CgroupEvents();
+  metadataBytes = 0;
+
+  add(tally: PageTally, metadataBytes: number): void {
+    this.tally.add(tally);
+    this.metadataBytes += metadataBytes;
+  }
+}
+
+/** `subtree` is whole, with parents before their children. */
+export function cgroupInfos({ accounts, metadataWatch }: Core, subtree: readonly Cgroup[]): CgroupInfo[] {
+  const sums = new Map(subtree.map((cgroup) => [cgroup, new CgroupSums()]));
+  for (const account of accounts.within(subtree[0])) {
+    sums.get(account.cgroup)?.add(account.tally, metadataWatch.bytesOf(account));
+  }
+  for (const [cgroup, { tally, events, metadataBytes }] of [...sums].reverse()) {
     events.add(cgroup.events);
     const parent = sums.get(cgroup.parent as Cgroup);
-    parent?.tally.add(tally);
+    parent?.add(tally, metadataBytes);
     parent?.events.add(events);
   }
-  return [...sums].map(([cgroup, { tally, events }]) => ({
+  return [...sums].map(([cgroup, { tally, events, metadataBytes }]) => ({
     path: cgroup.path,
     zswapMax: cgroup.maxBytes,
     zswapCurrent: cgroup.chargedBytes,
+    poolBytes: cgroup.footprintBytes,
+    metadataBytes: Math.round(metadataBytes),
     writeback: cgroup.writeback,
     effectiveWriteback: cgroup.mayWriteBack,
     stat: { zswapped: tally.inRam * PAGE_SIZE, backed: tally.backed * PAGE_SIZE, ...events },

@@ -140,12 +140,11 @@ export class Zswap {
   }
 
   cgroup(path: string): CgroupInfo {
-    const wanted = this.core.cgroups.get(path).path;
-    return this.cgroups().find((info) => info.path === wanted) as CgroupInfo;
+    return cgroupInfos(this.core, this.core.cgroups.get(path).subtree())[0];
   }
 
   cgroups(): CgroupInfo[] {
-    return cgroupInfos(this.core);
+    return cgroupInfos(this.core, this.core.cgroups.list());
   }
 
   /** Writes back the subtree's coldest pages until `sizeBytes` of compressed memory are freed, or no more can be. */
@@ -154,7 +153,7 @@ export class Zswap {
     checkWhole('size', sizeBytes, 0, Infinity);
     const wantedBytes = Math.min(sizeBytes, cgroup.chargedBytes);
     const goal: ReclaimGoal = {
-      covers: (account) => account.cgroup.isWithin(cgroup),
+      scope: cgroup,
       excessBytes: (freed) => wantedBytes - freed,
     };
     const { freedBytes, pageCount } = await this.core.reclaimer.reclaim(goal, HUNG_MS);
@@ -251,7 +250,7 @@ export class Zswap {
     this.core.jobs.stop();
     await Promise.allSettled(this.changing.values());
     // If the disk cannot take all devices, the small ones should not lose their room to a large one.
-    const bySize = this.devices().sort((a, b) => a.parts.usage.compressedBytes - b.parts.usage.compressedBytes);
+    const bySize = this.devices().sort((a, b) => a.parts.usage.chargedBytes - b.parts.usage.chargedBytes);
     // Devices can share pages, so none is saved until all of them are still.
     await Promise.all([...bySize.map(({ lifecycle }) => lifecycle.drain()), this.core.recompressor.stop()]);
     const endings = await Promise.allSettled(bySize.map(({ lifecycle }) => lifecycle.close(staysInMemory)));

@@ -62,15 +62,17 @@ export class CgroupTree {
     return missing.reduce((parent, childPath) => {
       const child = new Cgroup(childPath, parent, this.nextSerial++);
       this.byPath.set(childPath, child);
+      parent.children.add(child);
       return child;
     }, this.get(path));
   }
 
   remove(cgroup: Cgroup): void {
     if (!cgroup.parent) throw new ZswapError('invalid_argument', 'The root cgroup cannot be removed');
-    const child = this.list().find(({ parent }) => parent === cgroup);
+    const [child] = cgroup.children;
     if (child) throw new ZswapError('in_use', `Cgroup ${cgroup.path} still has the child ${child.path}`);
     cgroup.parent.events.add(cgroup.events);
+    cgroup.parent.children.delete(cgroup);
     cgroup.isRemoved = true;
     this.byPath.delete(cgroup.path);
   }

@@ -1,5 +1,8 @@
 import { PAGE_SIZE } from '#system';
 
+/** How many times its limit a cgroup may take of the pool. Only a driver with large blocks rounds up that much. */
+const MAX_ROUNDING = 2;
+
 /** Pages moved, under Linux's names: `zswp` is RAM, and `pswp` a backing store directly. */
 export class CgroupEvents {
   zswpin = 0;
@@ -21,6 +24,9 @@ export class Cgroup {
   writeback = true;
   /** The compressed bytes of the whole subtree. */
   chargedBytes = 0;
+  /** The same as the driver rounds it up. */
+  footprintBytes = 0;
+  readonly children = new Set<Cgroup>();
   isRemoved = false;
   /** This cgroup's own, with those of its removed children. */
   readonly events = new CgroupEvents();
@@ -36,9 +42,18 @@ export class Cgroup {
     return Math.floor(this.maxBytes / PAGE_SIZE) * PAGE_SIZE;
   }
 
+  /** What counts towards the limit. */
+  get countedBytes(): number {
+    return Math.max(this.chargedBytes, Math.floor(this.footprintBytes / MAX_ROUNDING));
+  }
+
   /** The most by which this cgroup or an ancestor is over its limit. */
   get overshootBytes(): number {
-    return Math.max(this.chargedBytes - this.limitBytes, this.parent?.overshootBytes ?? -Infinity);
+    return Math.max(this.countedBytes - this.limitBytes, this.parent?.overshootBytes ?? -Infinity);
+  }
+
+  get isFull(): boolean {
+    return this.maxBytes < Infinity && this.countedBytes >= this.limitBytes;
   }
 
   get mayWriteBack(): boolean {
@@ -52,12 +67,20 @@ export class Cgroup {
 
   /** The nearest cgroup, from this one upwards, that is at its limit. */
   findFull(): Cgroup | undefined {
-    return this.chargedBytes >= this.limitBytes ? this : this.parent?.findFull();
+    return this.isFull ? this : this.parent?.findFull();
   }
 
-  charge(sizeBytes: number): void {
+  charge(sizeBytes: number, footprintBytes: number): void {
     this.chargedBytes += sizeBytes;
-    this.parent?.charge(sizeBytes);
+    this.footprintBytes += footprintBytes;
+    this.parent?.charge(sizeBytes, footprintBytes);
+  }
+
+  /** This cgroup and its descendants. Parents come before their children. */
+  subtree(): Cgroup[] {
+    const found: Cgroup[] = [this];
+    for (const { children } of found) found.push(...children);
+    return found;
   }
 
   isWithin(ancestor: Cgroup): boolean {

@@ -13,6 +13,7 @@ const STEP = 4;
 export class SlotIndex {
   /** How many slots hold an entry. */
   size = 0;
+  nodeCount = 0;
 
   private root = 0;
   private readonly rootShift: number;
@@ -36,10 +37,10 @@ export class SlotIndex {
   /** Puts an entry in the slot, and returns the one that was there, or 0. */
   swap(slot: number, entry: number): number {
     const { nodes } = this;
-    let node = (this.root ||= nodes.allocateZeroed());
+    let node = (this.root ||= this.addNode());
     for (let shift = this.rootShift; shift > 0; shift -= STEP) {
       let child = nodes.get(node, (slot >>> shift) & 15);
-      if (child === 0) nodes.set(node, (slot >>> shift) & 15, (child = nodes.allocateZeroed()));
+      if (child === 0) nodes.set(node, (slot >>> shift) & 15, (child = this.addNode()));
       node = child;
     }
     const previous = nodes.get(node, slot & 15);
@@ -59,6 +60,12 @@ export class SlotIndex {
     return this.root === 0 || from >= this.slotCount ? Infinity : this.nextBelow(this.root, this.rootShift, 0, from);
   }
 
+  private addNode(): number {
+    const node = this.nodes.allocateZeroed();
+    this.nodeCount++;
+    return node;
+  }
+
   /** Tells whether the node fell empty and was freed. */
   private deleteBelow(node: number, shift: number, slot: number): boolean {
     const { nodes } = this;
@@ -67,6 +74,7 @@ export class SlotIndex {
     nodes.set(node, position, 0);
     for (let other = FAN_OUT - 1; other >= 0; other--) if (nodes.get(node, other) !== 0) return false;
     nodes.free(node);
+    this.nodeCount--;
     return true;
   }
 

@@ -3,9 +3,10 @@ import { Pacer, type Clock } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Account, Accounts } from '../pages/accounts.js';
 import type { DeviceUsage } from '../pages/device-usage.js';
+import { ENTRY_BYTES } from '../pages/entry-table.js';
 import type { PageStore } from '../pages/page-store.js';
 import type { Ledger } from './ledger.js';
-import type { SlotIndex } from './slot-index.js';
+import { INDEX_NODE_BYTES, type SlotIndex } from './slot-index.js';
 import type { SlotSet } from './slot-set.js';
 
 /** What the slots need of a backing store. */
@@ -51,6 +52,11 @@ export class Slots {
 
   get metadataBytes(): number {
     return this.freeSlots?.metadataBytes ?? 0;
+  }
+
+  /** What its pages take of the tables that all devices share. */
+  get tableBytes(): number {
+    return this.index.size * ENTRY_BYTES + this.index.nodeCount * INDEX_NODE_BYTES;
   }
 
   /** The account for the cgroup's new pages on this device. Throws if there are too many accounts. */

@@ -197,8 +197,8 @@ export class ColdGroups {
       const member = this.memberAt(group, position);
       if (member !== 0 && (heir = this.accounts.of(member)) === payer) return;
     }
-    payer.charge(-this.length(group));
-    heir.charge(this.length(group));
+    this.charge(group, payer, -1);
+    this.charge(group, heir, 1);
     this.setAccount(group, heir);
   }
 
@@ -207,7 +207,12 @@ export class ColdGroups {
     this.setAccount(group, account);
     this.highestId = Math.max(this.highestId, group);
     this.deadPages += this.pageCount(group);
-    account.charge(this.length(group));
+    this.charge(group, account, 1);
+  }
+
+  private charge(group: number, account: Account, sign: number): void {
+    const length = this.length(group);
+    account.charge(sign * length, sign * this.pools.footprint(this.poolId(group), length));
   }
 
   private setAccount(group: number, { id }: Account): void {
@@ -217,8 +222,8 @@ export class ColdGroups {
   private destroy(group: number): void {
     // The id is about to be reused, perhaps by another tenant.
     this.close(group);
+    this.charge(group, this.account(group), -1);
     this.pools.free(this.poolId(group), this.reference(group), this.length(group));
-    this.account(group).charge(-this.length(group));
     this.deadPages -= this.pageCount(group);
     this.records.free(group);
   }

@@ -61,6 +61,13 @@ export class Contents {
     this.count(shared, -1);
   }
 
+  /** Hands shared content, with its charge, to another account. */
+  transfer(shared: number, account: Account): void {
+    this.count(shared, -1);
+    this.entries.setAccountId(shared, account.id);
+    this.enter(shared);
+  }
+
   /** Replaces the content by an object in the current pool. Returns a negative number, changing nothing, if refused. */
   replaceByObject(entry: number, data: Uint8Array, encoding: number, priority: number): number {
     const pool = this.pools.current;
@@ -171,7 +178,7 @@ export class Contents {
   private countObject(entry: number, account: Account, sign: number): void {
     const { tally } = account;
     const length = this.entries.length(entry);
-    account.charge(sign * length);
+    account.charge(sign * length, sign * this.pools.footprint(this.entries.poolId(entry), length));
     if (this.entries.priority(entry) > 0) tally.cold += sign;
     else tally.hot += sign;
     if (length === PAGE_SIZE) tally.huge += sign;

@@ -10,8 +10,14 @@ export class DedupIndex {
   private readonly shards = Array.from({ length: 1 << SHARD_BITS }, () => new Uint32Array(MIN_CELLS));
   private readonly counts = new Uint32Array(1 << SHARD_BITS);
 
-  /** @param hashOf the hash under which an entry was added; it may not change while the entry is here */
-  constructor(private readonly hashOf: (entry: number) => number) {}
+  /**
+   * @param hashOf the hash under which an entry was added; it may not change while the entry is here
+   * @param maxProbes `Infinity` where no entry may be left out
+   */
+  constructor(
+    private readonly hashOf: (entry: number) => number,
+    private readonly maxProbes = MAX_PROBES,
+  ) {}
 
   get sizeBytes(): number {
     return this.shards.reduce((sum, cells) => sum + cells.byteLength, this.counts.byteLength);
@@ -21,7 +27,7 @@ export class DedupIndex {
   find(hash: number, accept: (entry: number) => boolean): number {
     const cells = this.shards[hash >>> (32 - SHARD_BITS)];
     const mask = cells.length - 1;
-    for (let cell = hash & mask, probes = 0; cells[cell] !== 0 && probes < MAX_PROBES; probes++) {
+    for (let cell = hash & mask, probes = 0; cells[cell] !== 0 && probes < this.maxProbes; probes++) {
       if (this.hashOf(cells[cell]) === hash && accept(cells[cell])) return cells[cell];
       cell = (cell + 1) & mask;
     }
@@ -57,7 +63,11 @@ export class DedupIndex {
   private insert(shard: number, entry: number): void {
     const cells = this.shards[shard];
     const mask = cells.length - 1;
-    for (let cell = this.hashOf(entry) & mask, probes = 0; probes < MAX_PROBES; probes++, cell = (cell + 1) & mask) {
+    for (
+      let cell = this.hashOf(entry) & mask, probes = 0;
+      probes < this.maxProbes;
+      probes++, cell = (cell + 1) & mask
+    ) {
       if (cells[cell] !== 0) continue;
       cells[cell] = entry;
       this.counts[shard]++;

@@ -1,6 +1,6 @@
 // One entry of 32 bytes per stored page, named by its id:
 //
-//   word 0   slot                                         shared content: how many aliases it has
+//   word 0   slot                                         shared content: the list of its holders
 //   word 1   older neighbour on the LRU                   same-filled: the fill's low word; shared content: its weight
 //   word 2   younger neighbour on the LRU                 same-filled: the high word; shared content: aliases, XORed
 //   word 3   checksum of the page
@@ -20,6 +20,8 @@
 // Shared content is an entry of kind object or grouped that is in no slot and on no LRU.
 import { RecordTable, type Clock, type SharedMemory } from '#system';
 import { CommitLog } from './commit-log.js';
+
+export const ENTRY_BYTES = 32;
 
 export const Kind = {
   empty: 0,
@@ -84,7 +86,7 @@ export class EntryTable {
     private readonly clock: Clock,
     memory?: SharedMemory,
   ) {
-    this.records = new RecordTable(32, memory?.table('entries'));
+    this.records = new RecordTable(ENTRY_BYTES, memory?.table('entries'));
     this.commits = memory && new CommitLog(this.records, memory);
     this.startMs = clock.nowMs();
   }
@@ -163,6 +165,10 @@ export class EntryTable {
 
   accountId(entry: number): number {
     return this.get(entry, REFERENCE_HIGH) >>> 16;
+  }
+
+  setAccountId(entry: number, accountId: number): void {
+    this.set(entry, REFERENCE_HIGH, (accountId << 16) | (this.get(entry, REFERENCE_HIGH) & 0xffff));
   }
 
   form(entry: number): number {

@@ -29,7 +29,7 @@ export class Admission {
   checkRoom(usage: DeviceUsage | undefined, cgroup: Cgroup): boolean {
     this.limit.track();
     const hasRoom = !this.limit.isFull && !cgroup.findFull() && !usage?.isFull;
-    if (!hasRoom) this.maintenance.relieveSoon();
+    if (!hasRoom) this.maintenance.relieveSoon(usage, cgroup);
     return hasRoom;
   }
 
@@ -41,7 +41,7 @@ export class Admission {
 
   /** How far the limit that is overshot the most is overshot. Negative if none is. */
   overshootBytes(usage: DeviceUsage, cgroup: Cgroup): number {
-    return Math.max(cgroup.overshootBytes, usage.memoryBytes - usage.limitBytes, this.limit.overshootBytes);
+    return Math.max(cgroup.overshootBytes, usage.footprintBytes - usage.limitBytes, this.limit.overshootBytes);
   }
 
   /** Words the negative number that a pool gave for a page. */
@@ -53,16 +53,18 @@ export class Admission {
   }
 
   /** Counts a folio that RAM did not take. */
-  noteRefusal({ reason }: Refusal): void {
+  noteRefusal({ reason }: Refusal, usage: DeviceUsage, cgroup: Cgroup): void {
     this.counters.refusals[reason]++;
-    this.maintenance.relieveSoon();
+    this.maintenance.relieveSoon(usage, cgroup);
   }
 
   private refuse(usage: DeviceUsage, cgroup: Cgroup): Refusal {
     const full = cgroup.findFull();
     if (full) {
       full.events.refusals++;
-      const message = `Cgroup ${full.path} has reached its zswapMax of ${full.maxBytes} bytes`;
+      const rounding =
+        full.chargedBytes < full.limitBytes ? `: its objects take ${full.footprintBytes} bytes of the pool` : '';
+      const message = `Cgroup ${full.path} has reached its zswapMax of ${full.maxBytes} bytes${rounding}`;
       return { reason: 'cgroup_limit', message };
     }
     if (usage.isFull) {

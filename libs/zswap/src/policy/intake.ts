@@ -41,7 +41,7 @@ export class Intake {
     const refusal = this.admission.admit(usage, cgroup, folio) ?? this.storeInRam(firstSlot, folio, cgroup);
     if (!refusal) return undefined;
 
-    this.admission.noteRefusal(refusal);
+    this.admission.noteRefusal(refusal, usage, cgroup);
     if (link && cgroup.mayWriteBack) return this.spill(link, firstSlot, copyOf(folio), cgroup, refusal);
     const why = link ? `writeback is off for cgroup ${cgroup.path}` : 'the device has no backing store';
     return { reason: refusal.reason, message: `${refusal.message}, and ${why}` };

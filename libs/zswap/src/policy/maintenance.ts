@@ -1,6 +1,8 @@
 import type { Clock } from '#system';
+import type { Cgroup } from '../cgroups/cgroup.js';
 import type { CgroupTree } from '../cgroups/cgroup-tree.js';
 import type { DeviceParts, OpenDevices } from '../devices/device-parts.js';
+import type { DeviceUsage } from '../pages/device-usage.js';
 import type { Compactor } from './compactor.js';
 import type { Jobs } from './jobs.js';
 import type { PoolLimit } from './pool-limit.js';
@@ -15,6 +17,8 @@ const RELIEF_PATIENCE_MS = 500;
 export class Maintenance {
   private readonly lastIdleScanMs = new WeakMap<DeviceParts, number>();
   private isReliefDue = false;
+  /** Whose limits the next relief looks at, besides the pool's. */
+  private due = { isAll: false, cgroups: new Set<Cgroup>(), devices: new Set<DeviceUsage>() };
 
   constructor(
     private readonly jobs: Jobs,
@@ -28,6 +32,7 @@ export class Maintenance {
   ) {}
 
   tick(): void {
+    this.due.isAll = true;
     this.relieve();
     if (this.compactor.isWorthwhile) this.startCompaction();
     this.jobs.start('recompression', () => this.recompressor.runAutomatic());
@@ -39,8 +44,14 @@ export class Maintenance {
     }
   }
 
-  /** Has whatever is at its limit shrunk to the accept threshold, starting after the current request. */
-  relieveSoon(): void {
+  /**
+   * Has whatever is at its limit shrunk to the accept threshold, starting after the current request. For a store, name its
+   * device and cgroup: only their limits and the pool's are then looked at.
+   */
+  relieveSoon(usage?: DeviceUsage, cgroup?: Cgroup): void {
+    if (!cgroup) this.due.isAll = true;
+    if (usage) this.due.devices.add(usage);
+    for (let next = cgroup; next; next = next.parent) this.due.cgroups.add(next);
     if (this.isReliefDue) return;
     this.isReliefDue = true;
     this.clock
@@ -56,25 +67,26 @@ export class Maintenance {
   }
 
   private relieve(): void {
-    const { limit } = this;
+    const { limit, due } = this;
     this.isReliefDue = false;
+    this.due = { isAll: false, cgroups: new Set(), devices: new Set() };
     if (this.jobs.stopSignal.aborted) return;
     limit.fitMemory();
     limit.track();
     if (limit.needsRelief)
-      this.shrink(limit, { covers: () => true, excessBytes: () => this.compactFor(limit.excessBytes) });
-    for (const cgroup of this.cgroups.list()) {
-      if (cgroup.chargedBytes === 0 || cgroup.chargedBytes < cgroup.limitBytes) continue;
+      this.shrink(limit, { scope: this.cgroups.root, excessBytes: () => this.compactFor(limit.excessBytes) });
+    for (const cgroup of due.isAll ? this.cgroups.list() : due.cgroups) {
+      if (!cgroup.isFull || cgroup.chargedBytes === 0) continue;
       this.shrink(cgroup, {
-        covers: (account) => account.cgroup.isWithin(cgroup),
-        excessBytes: () => cgroup.chargedBytes - limit.thresholdOf(cgroup.limitBytes),
+        scope: cgroup,
+        excessBytes: () => cgroup.countedBytes - limit.thresholdOf(cgroup.limitBytes),
       });
     }
-    for (const { usage } of this.devices.values()) {
-      if (!usage.isFull || usage.memoryBytes === 0) continue;
+    for (const usage of due.isAll ? this.devices.keys() : due.devices) {
+      if (!usage?.isFull) continue;
       this.shrink(usage, {
-        covers: (account) => account.device === usage,
-        excessBytes: () => this.compactFor(usage.memoryBytes - limit.thresholdOf(usage.limitBytes)),
+        scope: usage,
+        excessBytes: () => usage.footprintBytes - limit.thresholdOf(usage.limitBytes),
       });
     }
   }

@@ -62,9 +62,9 @@ export class Promotion implements Promoter {
     const isAmple = (usedBytes: number, limitBytes: number): boolean =>
       limitBytes === Infinity || usedBytes < limit.thresholdOf(limitBytes) * RETURN_SHARE;
     for (let group: Cgroup | undefined = cgroup; group; group = group.parent) {
-      if (!isAmple(group.chargedBytes, group.limitBytes)) return false;
+      if (!isAmple(group.countedBytes, group.limitBytes)) return false;
     }
-    if (device && !isAmple(device.memoryBytes, device.limitBytes)) return false;
+    if (device && !isAmple(device.footprintBytes, device.limitBytes)) return false;
     return isAmple(this.pools.usedBytes, limit.targetBytes);
   }
 

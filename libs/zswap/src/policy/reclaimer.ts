@@ -1,14 +1,14 @@
 import { endsWithin, type Clock } from '#system';
-import type { Cgroup } from '../cgroups/cgroup.js';
 import { Eviction } from '../devices/backing-link.js';
 import type { DeviceParts, OpenDevices } from '../devices/device-parts.js';
 import { BATCH_PAGES } from '../devices/link-parts.js';
 import type { Slots } from '../devices/slots.js';
 import { isBackingFailure, ZswapError } from '../errors.js';
-import type { Account, Accounts } from '../pages/accounts.js';
+import type { Account, Accounts, Scope } from '../pages/accounts.js';
 import type { Contents, PageType } from '../pages/contents.js';
 import { Flag, Word, type EntryTable } from '../pages/entry-table.js';
 import type { Jobs } from './jobs.js';
+import { Victims } from './victims.js';
 
 /** How many pages may get their second chance in one slice. */
 const MAX_LRU_STEPS = 2048;
@@ -16,7 +16,7 @@ const MAX_LRU_STEPS = 2048;
 /** Memory to be freed by writeback. */
 export interface ReclaimGoal {
   /** Whose pages may go. */
-  covers(account: Account): boolean;
+  readonly scope: Scope;
   /** How much is still to be freed, given what has been. */
   excessBytes(freedBytes: number): number;
 }
@@ -31,6 +31,8 @@ export interface WritebackResult {
 
 /** Decides which pages are written back. */
 export class Reclaimer {
+  private readonly victims: Victims;
+
   constructor(
     private readonly jobs: Jobs,
     private readonly devices: OpenDevices,
@@ -38,7 +40,14 @@ export class Reclaimer {
     private readonly accounts: Accounts,
     private readonly contents: Contents,
     private readonly clock: Clock,
-  ) {}
+  ) {
+    this.victims = new Victims(jobs, devices, entries, accounts);
+  }
+
+  /** Whether writeback could take any page from the scope now. */
+  canGive(scope: Scope): boolean {
+    return this.victims.canGive(scope);
+  }
 
   /**
    * Writes back the coldest pages until the goal is met, or nothing more can go. A batch that takes longer than
@@ -47,9 +56,10 @@ export class Reclaimer {
   async reclaim(goal: ReclaimGoal, patienceMs: number): Promise<Eviction> {
     const total = new Eviction();
     const exhausted = new Set<Account>();
+    const victims = this.victims.of(goal.scope, exhausted);
     for (; !this.jobs.stopSignal.aborted; await this.clock.nextTurn()) {
       const excessBytes = goal.excessBytes(total.freedBytes);
-      const victim = excessBytes > 0 && this.pickVictim((account) => goal.covers(account) && !exhausted.has(account));
+      const victim = excessBytes > 0 && victims.next().value;
       if (!victim) break;
       const { slots, link } = this.devices.get(victim.device) as Required<DeviceParts>;
       let chosen: number[] = [];
@@ -117,25 +127,6 @@ export class Reclaimer {
       await this.clock.nextTurn();
     }
     return { writtenPages, freedBytes, skippedPages, budgetSpent: budget.remainingPages === 0 };
-  }
-
-  /**
-   * The cgroup that holds the most gives first, so a tenant that floods the pool pays for it before a smaller one loses
-   * anything. Among that cgroup's devices, the one with the oldest page gives.
-   */
-  private pickVictim(isCovered: (account: Account) => boolean): Account | undefined {
-    const candidates = this.accounts.list().filter((account) => this.canGive(account) && isCovered(account));
-    const held = new Map<Cgroup, number>();
-    for (const { cgroup, chargedBytes } of candidates) held.set(cgroup, (held.get(cgroup) ?? 0) + chargedBytes);
-    const heldBy = ({ cgroup }: Account): number => held.get(cgroup) ?? 0;
-    const oldestTick = ({ lru }: Account): number => this.entries.get(lru.oldest, Word.accessTick);
-    return candidates.sort((a, b) => heldBy(b) - heldBy(a) || oldestTick(a) - oldestTick(b))[0];
-  }
-
-  private canGive({ lru, cgroup, device }: Account): boolean {
-    const link = this.devices.get(device)?.link;
-    if (!link?.takesEvictions || this.jobs.isRunning(link)) return false;
-    return lru.oldest !== 0 && cgroup.mayWriteBack;
   }
 
   /**

@@ -66,6 +66,11 @@ export class PoolSet {
     return this.byId[id] as Pool;
   }
 
+  /** What stored bytes are charged as. A pool that is still being recovered cannot say, and counts their length. */
+  footprint(id: number, length: number): number {
+    return this.byId[id]?.bookedFootprint(length) ?? length;
+  }
+
   setBudget(maxBytes: number): void {
     this.allocator.budgetPages = Math.ceil(maxBytes / PAGE_SIZE);
   }

@@ -5,7 +5,7 @@
 //   2^47 + n      a chain of objects that starts at part n, for more bytes than the driver takes at once
 //
 //   part   | reference, low 32 bits | reference, high bits | length | next part, or 0 |
-import { PAGE_SIZE } from '#system';
+import { grown, PAGE_SIZE } from '#system';
 import type { AnyDriver, DriverTable, PoolRecovery } from '#zpool';
 import { Encoding } from '../codecs/codec.js';
 import { decode, type Codec } from '../codecs/codecs.js';
@@ -39,6 +39,7 @@ export class Pool {
   storedBytes = 0;
 
   private maxObjectBytes = PAGE_SIZE;
+  private bookedFootprints = new Uint32Array(0);
   private readonly boxes: (Handle | undefined)[] = [];
   private readonly emptyBoxes: number[] = [];
 
@@ -89,6 +90,13 @@ export class Pool {
     return (
       (wholeParts && wholeParts * this.driver.footprint(this.maxObjectBytes)) + (rest && this.driver.footprint(rest))
     );
+  }
+
+  /** The footprint of bytes that are stored. The driver is asked once, so that every charge is undone exactly. */
+  bookedFootprint(length: number): number {
+    if (length >= this.bookedFootprints.length) this.bookedFootprints = grown(this.bookedFootprints, length + 1);
+    if (this.bookedFootprints[length] === 0) this.bookedFootprints[length] = Math.max(length, this.footprint(length));
+    return this.bookedFootprints[length];
   }
 
   private putObject(data: Uint8Array): number {

@@ -8,7 +8,7 @@ import { digestOf } from '../devices/ledger.js';
 import { unlessFaulty } from '../errors.js';
 import { LIMITS } from '../limits.js';
 import type { Log } from '../log.js';
-import type { AccountNote } from '../pages/accounts.js';
+import type { Account, AccountNote } from '../pages/accounts.js';
 import type { Deduplicator } from '../pages/deduplicator.js';
 import { DeviceUsage } from '../pages/device-usage.js';
 import { Flag, Kind, Word } from '../pages/entry-table.js';
@@ -60,6 +60,7 @@ export class Recovery {
       if (this.pools.has(id)) this.pools.get(id)?.finish();
       else pools.dropTables(id);
     }
+    this.chargeRounding();
     for (const device of devices) this.settleAndQueue(device.entries);
     if (this.spoiledPages > 0) {
       this.log(
@@ -78,7 +79,7 @@ export class Recovery {
       const isTrim = entries.kind(entry) === Kind.trim;
       const device = isTrim
         ? byLedger.get(entries.reference(entry))
-        : this.devices.get(this.accountNoteOf(entry)?.device ?? '');
+        : this.devices.get(this.accountNote(entries.accountId(entry))?.device ?? '');
       if (!device) entries.lower(entry, Flag.published);
       else if (isTrim) device.trims.push(entry);
       else device.add(entry);
@@ -115,7 +116,7 @@ export class Recovery {
   private adoptPage(entry: number, usage: DeviceUsage): void {
     const { entries, contents, pages } = this.tables;
     const kind = entries.kind(entry);
-    this.openAccount(entry, usage);
+    this.openAccount(entries.accountId(entry), usage);
     const isSound =
       kind === Kind.alias
         ? this.adoptAlias(entry)
@@ -134,9 +135,9 @@ export class Recovery {
     if (entries.get(content, Word.checksum) !== entries.get(alias, Word.checksum)) return false;
     const isFirst = !this.sharedContents.has(content);
     if (isFirst) {
-      const note = this.accountNoteOf(content);
+      const note = this.accountNote(entries.accountId(content));
       if (entries.records.has(content) || !note || note.device !== undefined) return false;
-      this.openAccount(content, undefined);
+      this.openAccount(entries.accountId(content), undefined);
       if (!this.adoptBytes(content)) return false;
       entries.records.adopt(content);
       this.sharedContents.add(content);
@@ -171,6 +172,20 @@ export class Recovery {
     return (this.pools.get(poolId) as RecoveringPool).adopt(reference, length);
   }
 
+  /** The drivers can only now say how they round up what has been charged. */
+  private chargeRounding(): void {
+    const { entries, groups, accounts, pools } = this.tables;
+    const roundingOf = (poolId: number, length: number): number => pools.footprint(poolId, length) - length;
+    entries.records.forEachReadable((entry) => {
+      if (!entries.records.has(entry) || entries.kind(entry) !== Kind.object) return;
+      accounts.of(entry).charge(0, roundingOf(entries.poolId(entry), entries.length(entry)));
+    });
+    for (let group = 1; group <= groups.highestId; group++) {
+      if (groups.records.has(group))
+        groups.account(group).charge(0, roundingOf(groups.poolId(group), groups.length(group)));
+    }
+  }
+
   /** Puts a device's pages on their LRUs in the order of their last use. */
   private settleAndQueue(ids: Uint32Array): void {
     const { entries, accounts } = this.tables;
@@ -191,14 +206,21 @@ export class Recovery {
     for (const entry of ids) entries.resumeFrom(entries.get(entry, Word.accessTick));
   }
 
-  private openAccount(entry: number, usage: DeviceUsage | undefined): void {
-    const { entries, accounts } = this.tables;
-    if (accounts.of(entry)) return;
-    accounts.adopt(entries.accountId(entry), usage, this.cgroups.ensure(this.accountNoteOf(entry)?.cgroup ?? '/'));
+  private openAccount(id: number, usage: DeviceUsage | undefined): Account {
+    const { accounts } = this.tables;
+    if (accounts.get(id)) return accounts.get(id);
+    const note = this.accountNote(id);
+    return accounts.adopt(id, usage, this.cgroups.ensure(note?.cgroup ?? '/'), this.openHolder(note?.holder));
   }
 
-  private accountNoteOf(entry: number): AccountNote | undefined {
-    const id = this.tables.entries.accountId(entry);
+  /** Content that is left without a holder gets one when it is settled. */
+  private openHolder(id: number | undefined): Account | undefined {
+    if (id === undefined) return undefined;
+    const usage = this.devices.get(this.accountNote(id)?.device ?? '')?.usage;
+    return usage && this.openAccount(id, usage);
+  }
+
+  private accountNote(id: number): AccountNote | undefined {
     if (!this.accountNotes.has(id)) this.accountNotes.set(id, this.catalog.get<AccountNote>(`account/${id}`));
     return this.accountNotes.get(id);
   }

@@ -111,7 +111,7 @@ function needOf({ slots, usage, link }: DeviceParts, stateFile: StateFile): Need
   const image = link?.image;
   const pageCount = image ? image.dirty.size + image.erased.size + image.suspect.size : slots.index.size;
   if (stateFile.hasSnapshot || pageCount === 0) return { dataBytes: 0, mostDataBytes: 0, recordBytes: 0 };
-  const dataBytes = Math.min(usage.chargedBytes + usage.aliasBytes, (image?.dirty.size ?? Infinity) * PAGE_SIZE);
+  const dataBytes = Math.min(usage.chargedBytes + usage.heldBytes, (image?.dirty.size ?? Infinity) * PAGE_SIZE);
   const mostDataBytes = image ? dataBytes : Math.min(slots.count * PAGE_SIZE, usage.limitBytes);
   return { dataBytes, mostDataBytes, recordBytes: FILE_BYTES + pageCount * RECORD_BYTES };
 }

@@ -106,17 +106,21 @@ export class SnapshotLoader {
     }
     // The pages may have been saved under `dedup: global`, and must not go on being shared between cgroups without it.
     const mayShare = this.dedup.mode === 'global' || accounts.of(twin).cgroup === head.cgroup.heir;
-    const copy = mayShare ? undefined : (unlessFaulty(() => pages.pack(twin)) ?? DAMAGED);
-    if (copy) return this.addPacked({ ...head, priority: 0 }, copy);
+    if (mayShare && this.addAlias(head, twin)) return;
+    this.addPacked({ ...head, priority: 0 }, unlessFaulty(() => pages.pack(twin)) ?? DAMAGED);
+  }
+
+  private addAlias(head: Head, twin: number): boolean {
+    const { entries, accounts } = this.tables;
     const entry = this.createEntry(head);
     try {
-      this.dedup.shareWith(entry, twin);
-    } catch (error) {
-      entries.free(entry);
-      throw error;
+      if (!this.dedup.shareWith(entry, twin)) return false;
+    } finally {
+      if (entries.kind(entry) === Kind.empty) entries.free(entry);
     }
     accounts.of(entry).lru.append(entry);
     this.enter(head, entry);
+    return true;
   }
 
   private loadBacked(head: Head): void {
