@@ -179,6 +179,20 @@ tests:
               summary: The pool has been full for 15 minutes
               description: Writeback is off or cannot keep up. Raise pool.maxSize, or add a backing store.
 
+  - name: memory is short for a while, and then for good
+    interval: 1m
+    input_series:
+      - { series: 'zswapd_memory_short', values: 1x5 0 1x20 }
+    alert_rule_test:
+      - { alertname: ZswapdMemoryShort, eval_time: 16m, exp_alerts: [] }
+      - alertname: ZswapdMemoryShort
+        eval_time: 23m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: The host or the daemon's cgroup has been short of memory for 15 minutes
+              description: The pool is kept below its limit, so more pages go to disk. Free some memory, or lower pool.maxSize.
+
   - name: only a cgroup that cannot write back is in danger
     interval: 1m
     input_series:

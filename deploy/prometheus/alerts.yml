@@ -90,6 +90,14 @@ groups:
           summary: The pool has been full for 15 minutes
           description: Writeback is off or cannot keep up. Raise pool.maxSize, or add a backing store.
 
+      - alert: ZswapdMemoryShort
+        expr: zswapd_memory_short == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The host or the daemon's cgroup has been short of memory for 15 minutes
+          description: The pool is kept below its limit, so more pages go to disk. Free some memory, or lower pool.maxSize.
+
       - alert: ZswapdCgroupNearlyFull
         expr: |
           zswapd_cgroup_zswap_current_bytes > 0.9 * zswapd_cgroup_zswap_max_bytes

@@ -15,7 +15,7 @@ async function openInCgroup(deviceOptions = {}) {
     const availableBytes = KEEP_FREE_BYTES + memory.roomBytes - cache.core.pools.totalBytes * memory.bytesPerPoolByte;
     return [
       { totalBytes: 2 ** 40, availableBytes: 2 ** 31, survivableBytes: 2 ** 31 },
-      { cgroup: '/ours', totalBytes: 256 * MIB, availableBytes, survivableBytes: availableBytes + memory.swapBytes },
+      { cgroup: '/ours', totalBytes: 128 * MIB, availableBytes, survivableBytes: availableBytes + memory.swapBytes },
     ];
   };
   return { cache, device, memory };
@@ -98,7 +98,8 @@ describe('when memory runs short, the pool', () => {
 
 describe('keepFreeBytes', () => {
   it.each([
-    [100 * MIB, 32],
+    [100 * MIB, 25],
+    [1000 * MIB, 96],
     [2000 * MIB, 100],
     [2 ** 40, 1024],
   ])('is for a host of %d bytes %d MiB by default', async (totalBytes, keptMib) => {

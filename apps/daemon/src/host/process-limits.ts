@@ -35,7 +35,7 @@ export function limitWarnings(maxPoolBytes: number): string[] {
   const warnings: string[] = [];
   if (maxPoolBytes + process.memoryUsage.rss() > usableBytes) {
     const problem = `A pool of ${pool} and Node.js do not fit the ${formatSize(usableBytes)} that the daemon may use`;
-    warnings.push(`${problem}. If the pool fills, the OOM killer will end the daemon; lower pool.maxSize`);
+    warnings.push(`${problem}. Memory will run short before the pool is full; lower pool.maxSize`);
   }
   if (fileBytes < maxPoolBytes)
     warnings.push(`Files are limited to ${formatSize(fileBytes)} (ulimit -f), so a pool of ${pool} may not be saved`);

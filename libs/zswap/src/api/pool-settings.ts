@@ -24,7 +24,7 @@ export interface PoolSettings {
   readonly acceptThresholdPercent?: number;
   /**
    * The pool shrinks when the host or one of this process's cgroups has less memory available than this. 0 turns that
-   * off. Default: `auto`, which is a twentieth of each, from 32 MiB to 1 GiB.
+   * off. Default: `auto`, which is a twentieth of each, from 96 MiB to 1 GiB, but at most a quarter.
    */
   readonly keepFreeBytes?: number | 'auto';
   /** Default: off. */

@@ -3,10 +3,10 @@ import type { Log } from '../log.js';
 import type { PoolSet } from '../pools/pool-set.js';
 
 const MIB = 2 ** 20;
-/** `auto` keeps this part of the host or the cgroup free, within these bounds. */
-const AUTO = { share: 0.05, minBytes: 32 * MIB, maxBytes: 1024 * MIB };
-/** What writeback, recompression and waiting requests need for themselves. */
-const LAST_RESERVE_BYTES = 24 * MIB;
+/** `auto` keeps a share of the host or the cgroup free, within bounds. A small one cannot spare even the lower bound. */
+const AUTO = { share: 0.05, minBytes: 96 * MIB, maxBytes: 1024 * MIB, maxShare: 0.25 };
+/** The part of that which the pool never takes. A flood that goes to a backing store needs about as much for buffers. */
+const LAST_RESERVE = { share: 0.75, maxBytes: 64 * MIB };
 /** A reading holds this long, unless the pools grow. */
 const FRESH_MS = 100;
 /** Relief ends a shortage for a moment at a time, so it counts as over only after this long. */
@@ -55,7 +55,7 @@ export class Shrinker {
 
     const roomIn = (spare: SpareMemory): number => spare.availableBytes - this.reserveOf(spare);
     const lastRoomIn = (spare: SpareMemory): number =>
-      spare.survivableBytes - Math.min(LAST_RESERVE_BYTES, this.reserveOf(spare));
+      spare.survivableBytes - Math.min(LAST_RESERVE.maxBytes, Math.floor(this.reserveOf(spare) * LAST_RESERVE.share));
     const roomBytes = Math.min(...spares.map(roomIn));
     this.ceilingBytes = Math.max(0, usedBytes + roomBytes);
     this.brinkBytes = Math.max(0, usedBytes + Math.min(...spares.map(lastRoomIn)));
@@ -76,7 +76,8 @@ export class Shrinker {
 
   private reserveOf({ totalBytes }: SpareMemory): number {
     if (this.keepFreeBytes !== 'auto') return this.keepFreeBytes;
-    return Math.min(AUTO.maxBytes, Math.max(AUTO.minBytes, Math.floor(totalBytes * AUTO.share)));
+    const wantedBytes = Math.max(AUTO.minBytes, totalBytes * AUTO.share);
+    return Math.floor(Math.min(wantedBytes, AUTO.maxBytes, totalBytes * AUTO.maxShare));
   }
 
   private noteShortage(spare: SpareMemory, nowMs: number): void {
