@@ -62,6 +62,19 @@ it('shares the cluster with a daemon that has the same config', async () => {
   await expectFilled(daemon, 0);
 });
 
+it('brings pages back that are read again, and deletes their keys', async () => {
+  const reread = await start('reread');
+  const pages = makePages(1, 32, 'text');
+  const keyCount = async () => (await keysByMaster('reread:*')).flat().length;
+  await reread.store('swap', 0, pages);
+  await reread.call('POST', '/v1/devices/swap/writeback');
+  expect(await keyCount()).toBeGreaterThan(0);
+  for (let round = 0; round < 5; round++) expect(await reread.holds('swap', 0, pages)).toBe(true);
+  expect(await reread.device('swap')).toMatchObject({ storedPages: 32, bd_stat: { bd_reads: 64 } });
+  await until(async () => (await keyCount()) === 0);
+  await reread.stop();
+});
+
 it('gives an I/O error for a page whose key was deleted, until it is written again', async () => {
   const robbed = await start('robbed');
   await robbed.store('swap', 0, makePages(1, 1, 'text'));
