@@ -7,6 +7,7 @@ import { idle } from './speed/idle.js';
 import { library, restFolios } from './speed/other-doors.js';
 import { recovery } from './speed/recovery.js';
 import { sharedMemory } from './speed/shared-memory.js';
+import { tenants } from './speed/tenants.js';
 import { fourTimesThePool, tenTimesThePages } from './speed/working-sets.js';
 import { isInstalled, loadCorpus, runParts } from './support/workbench.js';
 
@@ -38,6 +39,7 @@ await runParts(
     disturbances: () => disturbances(corpus, effort),
     shared: () => sharedMemory(corpus, effort),
     recovery: () => recovery(corpus, effort, sizesGib),
+    tenants,
     idle,
   },
   values.only,
