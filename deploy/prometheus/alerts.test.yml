@@ -212,6 +212,23 @@ tests:
               summary: Cgroup /a is near its limit, with writeback off
               description: At the limit its stores will fail. Raise zswapMax, or turn writeback on.
 
+  - name: a cgroup's small objects fill large blocks
+    interval: 1m
+    input_series:
+      - { series: 'zswapd_cgroup_zswap_current_bytes{cgroup="/a"}', values: 5x18 }
+      - { series: 'zswapd_cgroup_pool_bytes{cgroup="/a"}', values: 170x7 190x10 }
+      - { series: 'zswapd_cgroup_zswap_max_bytes{cgroup="/a"}', values: 100x18 }
+      - { series: 'zswapd_cgroup_writeback_enabled{cgroup="/a"}', values: 0x18 }
+    alert_rule_test:
+      - { alertname: ZswapdCgroupNearlyFull, eval_time: 7m, exp_alerts: [] }
+      - alertname: ZswapdCgroupNearlyFull
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: warning, cgroup: /a }
+            exp_annotations:
+              summary: Cgroup /a is near its limit, with writeback off
+              description: At the limit its stores will fail. Raise zswapMax, or turn writeback on.
+
   - name: a budget runs out
     interval: 1m
     input_series:

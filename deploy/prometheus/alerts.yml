@@ -100,7 +100,8 @@ groups:
 
       - alert: ZswapdCgroupNearlyFull
         expr: |
-          zswapd_cgroup_zswap_current_bytes > 0.9 * zswapd_cgroup_zswap_max_bytes
+          (zswapd_cgroup_zswap_current_bytes > 0.9 * zswapd_cgroup_zswap_max_bytes
+            or zswapd_cgroup_pool_bytes > 1.8 * zswapd_cgroup_zswap_max_bytes)
           and zswapd_cgroup_writeback_enabled == 0
         for: 5m
         labels: { severity: warning }

@@ -4,6 +4,7 @@ import { beforeEach, describe, expect, it, jest } from '@jest/globals';
 import { SeededRandom } from '#system';
 import type { Zswap, ZswapError } from '#zswap';
 import { BlockReader } from '#zswap/saved-state/block-reader';
+import { RecordType } from '#zswap/saved-state/format';
 import { addDevice, Bench, expectFailure, MIB, zeros } from './bench.js';
 
 const bench = new Bench();
@@ -98,6 +99,13 @@ describe('a device with a bad state file', () => {
   const withHeader = (change: object) =>
     sealed(Buffer.from(JSON.stringify({ ...JSON.parse(HEADER.toString()), ...change })), RECORDS);
 
+  function withTwinOf(slot: number): Buffer {
+    const twin = Buffer.alloc(21);
+    twin.writeUInt32LE(99_999, twin.writeUInt8(RecordType.twin));
+    twin.writeUInt32LE(slot, 16);
+    return sealed(HEADER, RECORDS.subarray(0, -1), twin);
+  }
+
   it.each([
     ['is empty', Buffer.alloc(0), /truncated at byte 0/],
     ['lacks its last byte', saved.subarray(0, -1), /truncated/],
@@ -107,6 +115,8 @@ describe('a device with a bad state file', () => {
     ['is of a newer version', flipped(saved, 8, 1), /version 3.*newer/],
     ['is something else', Buffer.from('The quick brown fox'), /not a file of saved pages/],
     ['has its records twice', sealed(HEADER, RECORDS.subarray(0, -1), RECORDS), /twice/],
+    ['has a twin of no page', withTwinOf(77_777), /page 99999 is said to equal/],
+    ['has a twin of another page', withTwinOf(RECORDS.readUInt32LE(1)), /page 99999 is said to equal/],
     ['has no header', sealed(Buffer.from('null'), RECORDS), /header is damaged/],
     ['has an odd cgroup', withHeader({ cgroups: [['/']] }), /header is damaged/],
     ['has an endless cgroup', withHeader({ cgroups: ['/a'.repeat(100_000)] }), /header is damaged/],

@@ -177,11 +177,12 @@ export class Contents {
 
   private countObject(entry: number, account: Account, sign: number): void {
     const { tally } = account;
-    const length = this.entries.length(entry);
-    account.charge(sign * length, sign * this.pools.footprint(this.entries.poolId(entry), length));
+    const word = this.entries.get(entry, Word.form);
+    const length = lengthIn(word);
+    account.charge(sign * length, sign * this.pools.footprint(poolIdIn(word), length));
     if (this.entries.priority(entry) > 0) tally.cold += sign;
     else tally.hot += sign;
     if (length === PAGE_SIZE) tally.huge += sign;
-    if (this.entries.has(entry, Flag.hopeless)) tally.hopeless += sign;
+    if (word & Flag.hopeless) tally.hopeless += sign;
   }
 }
