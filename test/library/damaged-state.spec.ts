@@ -13,6 +13,8 @@ const saved = readFileSync(fixture('packed.state'));
 const PREAMBLE = saved.subarray(0, 12);
 const HEADER = saved.subarray(20, 20 + saved.readUInt32LE(12));
 const RECORDS = saved.subarray(28 + HEADER.length);
+/** The first record is a group, whose pages' heads follow its bytes. */
+const FIRST_SLOT = RECORDS.readUInt32LE(8 + RECORDS.readUInt16LE(4));
 /** What JavaScript says when code trips over its input. */
 const ACCIDENT = /undefined|null|not a function|call stack|out of range|JSON/;
 
@@ -116,7 +118,7 @@ describe('a device with a bad state file', () => {
     ['is something else', Buffer.from('The quick brown fox'), /not a file of saved pages/],
     ['has its records twice', sealed(HEADER, RECORDS.subarray(0, -1), RECORDS), /twice/],
     ['has a twin of no page', withTwinOf(77_777), /page 99999 is said to equal/],
-    ['has a twin of another page', withTwinOf(RECORDS.readUInt32LE(1)), /page 99999 is said to equal/],
+    ['has a twin of another page', withTwinOf(FIRST_SLOT), /page 99999 is said to equal/],
     ['has no header', sealed(Buffer.from('null'), RECORDS), /header is damaged/],
     ['has an odd cgroup', withHeader({ cgroups: [['/']] }), /header is damaged/],
     ['has an endless cgroup', withHeader({ cgroups: ['/a'.repeat(100_000)] }), /header is damaged/],
