@@ -2,7 +2,7 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from '@jest/globals';
 import { SeededRandom } from '#system';
-import type { MemoryDevice } from './testing/memory-device.js';
+import type { MemoryDevice } from '#block-device/testing/memory-device';
 import { GIB, KIB, MIB, noise, Rig, settled, until } from './testing/rig.js';
 import { COMMAND, requestFrame, type Wire } from './testing/wire.js';
 

@@ -3,8 +3,16 @@ export { Bitmap } from './bitmap.js';
 export { codeOf, messageOf, NoMemoryError } from './errors.js';
 export { lockByName, lockFile } from './file-lock.js';
 export { removeDraft, replaceFile, syncFolder, systemFiles, type Files, type OpenFile } from './files.js';
-export { listenOn, type SocketAddress } from './listen.js';
-export { addressOf, callFailure, libc, loadLibrary } from './native.js';
+export { listenOn, MAX_SOCKET_PATH_BYTES, type SocketAddress } from './listen.js';
+export {
+  addressOf,
+  bufferAt,
+  callFailure,
+  libc,
+  loadLibrary,
+  watchDescriptor,
+  type DescriptorWatch,
+} from './native.js';
 export { PAGE_SIZE } from './page-size.js';
 export { SeededRandom } from './seeded-random.js';
 export { RecordTable } from './record-table.js';

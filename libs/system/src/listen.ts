@@ -7,7 +7,7 @@ import { resolve } from 'node:path';
 export type SocketAddress = { readonly path: string } | { readonly host: string; readonly port: number };
 
 /** What fits in `sockaddr_un` with a final NUL. Node.js would cut a longer path short without a word. */
-const MAX_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
+export const MAX_SOCKET_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
 
 /** Makes `server` listen, and returns the address that it got. */
 export async function listenOn(server: Server, address: SocketAddress, socketMode: number): Promise<SocketAddress> {
@@ -22,8 +22,10 @@ export async function listenOn(server: Server, address: SocketAddress, socketMod
 
 async function bindUnix(server: Server, path: string, socketMode: number): Promise<void> {
   const pathBytes = Buffer.byteLength(path);
-  if (pathBytes > MAX_PATH_BYTES) {
-    throw new Error(`The socket path ${path} is too long: ${pathBytes} bytes, where at most ${MAX_PATH_BYTES} fit`);
+  if (pathBytes > MAX_SOCKET_PATH_BYTES) {
+    throw new Error(
+      `The socket path ${path} is too long: ${pathBytes} bytes, where at most ${MAX_SOCKET_PATH_BYTES} fit`,
+    );
   }
   await removeStaleSocket(path);
   // The socket is made within `listen`, so the mask keeps it private until it has its mode.

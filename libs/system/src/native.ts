@@ -62,6 +62,24 @@ export function bufferAt(address: bigint, lengthBytes: number): ArrayBuffer {
   return (koffi as Koffi).view(address, lengthBytes);
 }
 
+export interface DescriptorWatch {
+  /** Must come before the descriptor is closed. A watch that is no longer referenced closes itself. */
+  close(): void;
+}
+
+/**
+ * Calls `listener` in each turn of the event loop for as long as the event holds. The descriptor must be one that epoll
+ * takes, and not watched already. The listener runs outside Node.js's own callbacks: it must not throw, and promises
+ * that it resolves do not run on. So it should only schedule work, with `setImmediate`.
+ */
+export function watchDescriptor(
+  descriptor: number,
+  event: 'readable' | 'disconnect',
+  listener: () => void,
+): DescriptorWatch {
+  return (koffi as Koffi).node.poll(descriptor, { [event]: true }, listener);
+}
+
 /** The error of the native call that has just failed, shaped like those of `node:fs`. */
 export function callFailure(syscall: string): NodeJS.ErrnoException {
   const errno = koffi?.errno();

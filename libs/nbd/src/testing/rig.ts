@@ -7,7 +7,7 @@ import type { ExportCatalog, Peer } from '#block-device';
 import { SeededRandom, type SocketAddress } from '#system';
 import { NbdServer, type NbdServerOptions, type NbdTls } from '../index.js';
 import { type ClientOptions, connect } from './client.js';
-import { MemoryDevice } from './memory-device.js';
+import { MemoryDevice } from '#block-device/testing/memory-device';
 import { OPTION, sized, u16, Wire } from './wire.js';
 
 export const KIB = 1024;

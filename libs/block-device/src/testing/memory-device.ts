@@ -1,4 +1,5 @@
-import { type BlockDevice, type Completion, type Extent, WriteOrder } from '#block-device';
+import type { BlockDevice, Completion, Extent } from '../block-device.js';
+import { WriteOrder } from '../write-order.js';
 
 const PAGE = 4096;
 
