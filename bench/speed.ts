@@ -8,6 +8,7 @@ import { library, restFolios } from './speed/other-doors.js';
 import { recovery } from './speed/recovery.js';
 import { sharedMemory } from './speed/shared-memory.js';
 import { tenants } from './speed/tenants.js';
+import { vhostUser } from './speed/vhost-user.js';
 import { fourTimesThePool, tenTimesThePages } from './speed/working-sets.js';
 import { isInstalled, loadCorpus, runParts } from './support/workbench.js';
 
@@ -32,6 +33,7 @@ await runParts(
   {
     ...(release && { release: () => againstRelease(corpus, effort, release) }),
     peers: () => againstPeers(corpus, effort),
+    vhost: () => vhostUser(corpus, effort),
     library: () => library(corpus),
     rest: () => restFolios(corpus, effort),
     overflow: () => fourTimesThePool(corpus, effort),

@@ -25,24 +25,26 @@ export type Run = LoadResult & { readonly cpu: number };
 /** Runs the workload on each server in turn, round after round, so that they all meet the same noise. */
 export async function inTurn(
   corpus: Corpus,
-  contenders: readonly [Server, Workload][],
+  contenders: readonly [Server, Workload, uri?: string][],
   { rounds, seconds }: Effort,
 ): Promise<Run[][]> {
   const runs = contenders.map((): Run[] => []);
   for (let round = 0; round < rounds; round++) {
-    for (const [index, [server, workload]] of contenders.entries()) {
+    for (const [index, [server, workload, uri = server.uri()]] of contenders.entries()) {
       const cpuBefore = server.cpuSeconds;
-      const result = await load(server.uri(), corpus, { ...workload, seconds });
+      const result = await load(uri, corpus, { ...workload, seconds });
       runs[index].push({ ...result, cpu: ((server.cpuSeconds - cpuBefore) * 1e6) / result.requests });
     }
   }
   return runs;
 }
 
-export const RUN_COLUMNS = ['Requests/s', 'p50 µs', 'p99 µs', 'CPU µs'];
+export const RUN_COLUMNS = ['Requests/s', 'p50 µs', 'p99 µs', 'CPU µs', 'Client CPU %'];
 
 export function mediansOf(runs: readonly Run[]): number[] {
-  return (['perSecond', 'p50', 'p99', 'cpu'] as const).map((figure) => median(runs.map((run) => run[figure])));
+  return (['perSecond', 'p50', 'p99', 'cpu', 'clientPercent'] as const).map((figure) =>
+    median(runs.map((run) => run[figure])),
+  );
 }
 
 /** The median over the rounds of how many times more requests a second the first answered. */

@@ -8,23 +8,26 @@ import {
   realpathSync,
   rmSync,
   statSync,
+  truncateSync,
   writeFileSync,
 } from 'node:fs';
 import { request } from 'node:http';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { StatsView } from '#client';
 import { sharedFolderOf } from '#zswap/internal';
+import { VHOST_USER } from './load.js';
 import { ROOT, SCRATCH } from './workbench.js';
 
 const TOKEN = 'benchmark';
 const CLOCK_TICKS_PER_SECOND = 100;
 
-/** An NBD server in a process of its own, on a Unix socket. */
+/** A server in a process of its own, on a Unix socket. */
 export class Server {
   protected readonly folder = mkdtempSync(join(SCRATCH, 'server-'));
   protected readonly socket = join(this.folder, 'nbd.sock');
+  private readonly vhostUserSocket = join(this.folder, 'vhost.sock');
   private child!: ChildProcess;
 
   static nbdkit(allocator: 'zstd' | 'sparse'): Promise<Server> {
@@ -40,6 +43,30 @@ export class Server {
       '8G',
       `allocator=${allocator}`,
     ]);
+  }
+
+  /** Serves a file on a tmpfs over vhost-user. */
+  static async qemuStorageDaemon(sizeBytes: number): Promise<Server> {
+    const server = new Server();
+    const pidFile = join(server.folder, 'pid');
+    const file = join(mkdtempSync('/dev/shm/zswapd-bench-'), 'disk');
+    try {
+      writeFileSync(file, '');
+      truncateSync(file, sizeBytes);
+      const address = `addr.type=unix,addr.path=${server.vhostUserSocket}`;
+      return await server.run(pidFile, 'qemu-storage-daemon', [
+        `--blockdev=driver=file,node-name=disk,filename=${file}`,
+        `--export=type=vhost-user-blk,id=disk,node-name=disk,writable=on,${address}`,
+        `--pidfile=${pidFile}`,
+      ]);
+    } finally {
+      // The server has the file open by now.
+      rmSync(dirname(file), { recursive: true });
+    }
+  }
+
+  get vhostUserUri(): string {
+    return VHOST_USER + this.vhostUserSocket;
   }
 
   uri(exportName = ''): string {
