@@ -7,6 +7,7 @@ usage() {
 Tries things on a real Linux kernel: Debian's, in QEMU, with no network and no need for root or KVM.
 
   guest.sh swap PAGES NBD_URI   Holds PAGES in the tmpfs of a 160 MiB guest that swaps to the export, then compares.
+                                In place of the URI, vhost-user:SOCKET gives the guest two CPUs and two queues.
   guest.sh zram PAGES           Puts PAGES in zram. Prints, per codec: zram CODEC KERNEL ORIGINAL_BYTES MEM_USED_TOTAL
   guest.sh run SCRIPT MEMORY_MIB [FILE...]
                                 Runs a busybox script as process 1, with copies of the files as disks vda, vdb...
@@ -85,6 +86,12 @@ drives=()
 # In QEMU's options a comma is written twice.
 attach() { drives+=(-drive "if=virtio,format=raw,$2,file=${1//,/,,}"); }
 
+# The slot is a late one, so that the guest finds this disk after the others.
+attach_vhost_user() {
+  drives+=(-smp 2 -object "memory-backend-memfd,id=ram,size=$2M,share=on" -machine memory-backend=ram
+    -chardev "socket,id=swap,path=${1//,/,,},reconnect=1" -device vhost-user-blk-pci,chardev=swap,addr=9)
+}
+
 attach_file() {
   [ -s "$1" ] || die "$1 is missing or empty"
   attach "$(realpath "$1")" snapshot=on
@@ -120,7 +127,10 @@ boot() {
 case ${1:-}:$# in
   swap:3)
     attach_pages "$2"
-    attach "$3" discard=unmap,werror=report,file.reconnect-delay=120
+    case $3 in
+      vhost-user:*) attach_vhost_user "${3#*:}" 160 ;;
+      *) attach "$3" discard=unmap,werror=report,file.reconnect-delay=120 ;;
+    esac
     boot "$SCRIPTS/swap.sh" 160
     ;;
   zram:2)

@@ -261,7 +261,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, command: read }
             exp_annotations:
-              summary: One NBD read in a hundred takes over 250 ms
+              summary: One read in a hundred takes over 250 ms
               description: The backing store is slow, or the daemon is short of CPU.
 
   - name: a connection is one too many
@@ -277,6 +277,20 @@ tests:
             exp_annotations:
               summary: NBD clients are turned away
               description: Raise nbd.maxConnections, or find the client that leaks connections.
+
+  - name: a guest breaks its queue
+    interval: 1m
+    input_series:
+      - { series: 'zswapd_vhost_user_broken_queues', values: 0x4 1x5 }
+    alert_rule_test:
+      - { alertname: ZswapdBrokenQueue, eval_time: 5m, exp_alerts: [] }
+      - alertname: ZswapdBrokenQueue
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: A guest has broken its vhost-user queue
+              description: Its requests wait until it reboots. The log names the device and the cause.
 
   - name: a small pool may save nothing, and a large one should
     interval: 1m

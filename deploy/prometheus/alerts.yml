@@ -118,11 +118,13 @@ groups:
           description: Its pages now stay in RAM, and stores fail once that is full. Set writebackBudget again to refill it.
 
       - alert: ZswapdSlowReads
-        expr: histogram_quantile(0.99, rate(zswapd_nbd_request_duration_seconds_bucket{command="read"}[5m])) > 0.25
+        expr: >
+          histogram_quantile(0.99, rate(zswapd_nbd_request_duration_seconds_bucket{command="read"}[5m])) > 0.25
+          or histogram_quantile(0.99, rate(zswapd_vhost_user_request_duration_seconds_bucket{command="read"}[5m])) > 0.25
         for: 10m
         labels: { severity: warning }
         annotations:
-          summary: One NBD read in a hundred takes over 250 ms
+          summary: One read in a hundred takes over 250 ms
           description: The backing store is slow, or the daemon is short of CPU.
 
       - alert: ZswapdConnectionsRefused
@@ -131,6 +133,14 @@ groups:
         annotations:
           summary: NBD clients are turned away
           description: Raise nbd.maxConnections, or find the client that leaks connections.
+
+      - alert: ZswapdBrokenQueue
+        expr: zswapd_vhost_user_broken_queues > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: A guest has broken its vhost-user queue
+          description: Its requests wait until it reboots. The log names the device and the cause.
 
       - alert: ZswapdSavingLittle
         expr: |

@@ -94,7 +94,7 @@ it('writes nothing of a file that is too large, or under a client', async () => 
   expect(await cli.run('import', 'small', scratchFolder())).toMatchObject(failure(2, /a file or a disk/));
   expect(await cli.run('import', 'small', `${path}.none`)).toMatchObject(failure(2, /Cannot read/));
   const nbd = await NbdClient.connect(daemon.nbd, 'small');
-  expect(await cli.run('import', 'small', path)).toMatchObject(failure(1, /1 NBD client.*--force/));
+  expect(await cli.run('import', 'small', path)).toMatchObject(failure(1, /1 client.*--force/));
   expect((await client.device('small')).storedPages).toBe(0);
   await cli.text('import', 'small', path, '--force');
   expect((await nbd.read(0, 4 * MIB)).compare(readFileSync(path))).toBe(0);

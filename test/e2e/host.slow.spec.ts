@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
 import { libc } from '#system';
+import { cleanUp as closeGuests, frontEnd } from '../../libs/vhost-user/src/testing/rig.js';
 import { cleanUp, Daemon, ROOT, scratchFolder, startDaemon, until } from '../support/daemon.js';
 import { NotifySocket } from '../support/notify-socket.js';
 import { makePages } from '../support/pages.js';
@@ -22,7 +23,7 @@ const has = (capability) => Boolean(libc) && ((BigInt(`0x${statusOf('self', 'Cap
 const when = (condition) => (condition ? it : it.skip);
 
 jest.setTimeout(180_000);
-afterEach(cleanUp);
+afterEach(() => (closeGuests(), cleanUp()));
 
 describe('lockMemory', () => {
   async function refusal(config, options) {
@@ -78,6 +79,16 @@ describe('lockMemory', () => {
     );
     return startDaemon(config, { env: { NODE_OPTIONS: `--import=${preload}` } });
   }
+
+  when(has(CAP_IPC_LOCK))("does not pin a guest's RAM", async () => {
+    const daemon = await startLocked({ devices: [{ name: 'vm', size: '1M', sockets: { vhostUser: 'vm.vhost' } }] });
+    const front = await frontEnd().connect(join(daemon.folder, 'vm.vhost'));
+    await front.ring.read(0, MIB);
+    const mappings = readFileSync(`/proc/${daemon.process.pid}/smaps`, 'utf8').split(/^(?=\w+-\w+ )/m);
+    const areLocked = (name) => mappings.filter((one) => one.includes(name)).map((one) => /^VmFlags:.* lo /m.test(one));
+    expect(new Set(areLocked('memfd:test-guest'))).toEqual(new Set([false]));
+    expect(areLocked('[stack]')).toEqual([true]);
+  });
 
   when(has(CAP_IPC_LOCK))('keeps code resident, takes only what it uses, and gives that back', async () => {
     const daemon = await startLocked({ pool: { maxSize: '1G' }, devices: [{ name: 'ram', size: '1G' }] });

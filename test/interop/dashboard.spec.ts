@@ -310,7 +310,7 @@ describe('with pages in every tier', () => {
     expect(await device()).toMatchObject({ storedPages, connections: 1 });
 
     await askToReset();
-    await page.getByLabel('Disconnect its NBD clients').check();
+    await page.getByLabel('Disconnect its clients').check();
     expect(await confirm()).toContain(`Dropped ${(storedPages + backingPages).toLocaleString('en')} pages`);
     expect(await device()).toMatchObject({ storedPages: 0, backingPages: 0, connections: 0 });
     expect(seen.urls.filter((url) => url.endsWith('/reset'))).toHaveLength(2);

@@ -8,8 +8,8 @@ const FOLIO_BYTES = 2 * 2 ** 20;
 const timeoutMs = 1_800_000;
 
 const folder = scratchFolder();
-const swapOnto = (daemon) =>
-  run(join(ROOT, 'tools/guest.sh'), ['swap', join(folder, 'all.pages'), daemon.nbdUri('swap0')], { timeoutMs });
+const swapOnto = (address) =>
+  run(join(ROOT, 'tools/guest.sh'), ['swap', join(folder, 'all.pages'), address], { timeoutMs });
 
 beforeAll(() => run(join(ROOT, 'tools/capture-pages.py'), [folder], { timeoutMs }), timeoutMs);
 afterAll(cleanUp);
@@ -22,7 +22,7 @@ it(
       devices: [{ name: 'swap0', size: '512M', backing: { type: 'image', path: 'swap.raw' } }],
     });
 
-    expect(await swapOnto(daemon)).toMatch(/^intact/);
+    expect(await swapOnto(daemon.nbdUri('swap0'))).toMatch(/^intact/);
 
     const { counters, compressedBytes, storedPages, failedStores } = await daemon.stats();
     const { mm_stat, io_stat } = await daemon.call('GET', '/v1/devices/swap0');
@@ -38,14 +38,18 @@ it(
   timeoutMs,
 );
 
-it(
-  'gives a guest no I/O error through five restarts and five kills',
-  async () => {
-    const devices = [{ name: 'swap0', size: '512M', backing: { type: 'swapfile' } }];
+it.each([
+  ['nbd', (daemon) => daemon.nbdUri('swap0')],
+  ['vhost_user', (daemon) => `vhost-user:${join(daemon.folder, 'swap0.vhost')}`],
+])(
+  'gives a guest no I/O error through five restarts and five kills, over %s',
+  async (transport, addressOf) => {
+    const sockets = { vhostUser: 'swap0.vhost' };
+    const devices = [{ name: 'swap0', size: '512M', backing: { type: 'swapfile' }, sockets }];
     let daemon = await startDaemon({ sharedMemory: '/dev/shm', pool: { maxSize: POOL_BYTES }, devices });
     let hasEnded = false;
     const stops = { SIGTERM: 0, SIGKILL: 0 };
-    const guest = swapOnto(daemon)
+    const guest = swapOnto(addressOf(daemon))
       .catch(({ message, stdout }) => `${stdout}${message}`)
       .finally(() => (hasEnded = true));
     // The guest first swaps out, and later mostly in. The stops fall into both parts.
@@ -59,7 +63,8 @@ it(
     for (const [direction, mib, signal] of gaps.flatMap((gap) =>
       Object.keys(stops).map((signal) => [...gap, signal]),
     )) {
-      const isDue = async () => (await daemon.metrics())[`zswapd_nbd_${direction}_bytes_total`] > mib * 2 ** 20;
+      const isDue = async () =>
+        (await daemon.metrics())[`zswapd_${transport}_${direction}_bytes_total`] > mib * 2 ** 20;
       await until(async () => hasEnded || isDue(), timeoutMs);
       if (hasEnded) break;
       expect(await daemon.stop(signal)).toBe(signal === 'SIGTERM' ? 0 : signal);

@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
 import { parse } from 'yaml';
 import { connect } from '../../libs/nbd/src/testing/client.js';
+import { FrontEnd } from '../../libs/vhost-user/src/testing/front-end.js';
 import { cleanUp, ROOT, scratchFolder, startDaemon, until } from '../support/daemon.js';
 import { makePages } from '../support/pages.js';
 
@@ -23,7 +24,7 @@ const CONFIG = {
   ],
   devices: [
     { name: 'a', size: '8M', cgroup: '/roomy', memLimit: '8M', writebackBudget: '1G', backing: { type: 'swapfile' } },
-    { name: 'b', size: '8M', cgroup: '/tight' },
+    { name: 'b', size: '8M', cgroup: '/tight', sockets: { vhostUser: 'b.vhost' } },
   ],
 };
 
@@ -44,6 +45,9 @@ async function exercise(daemon) {
     await client.read(index * 4096, 4096);
   }
   await client.close();
+  const guest = await new FrontEnd().connect(join(daemon.folder, 'b.vhost'));
+  await guest.ring.read(0, 4096);
+  guest.close();
   await daemon.call('POST', '/v1/devices/a/writeback', { index: 0, count: 16 });
   await daemon.call('GET', '/v1/devices/a/pages/0?count=32');
   await daemon.call('DELETE', '/v1/devices/a/pages/0');

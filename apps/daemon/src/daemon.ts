@@ -23,6 +23,7 @@ import { Restarter } from './restart/restarter.js';
 import { Settings } from './state/settings.js';
 import { StateFolder } from './state/state-folder.js';
 import { NbdService, type NbdEndpoint } from './transports/nbd.service.js';
+import { VhostUserService } from './transports/vhost-user.service.js';
 
 /** What a daemon offers once it has started. */
 export interface Started {
@@ -64,6 +65,8 @@ export class Daemon {
 
     this.parts.push(app.get(NbdService).server);
     const nbd = await app.get(NbdService).listen();
+    this.parts.push(app.get(VhostUserService));
+    await app.get(VhostUserService).start();
     const express = app.getHttpAdapter().getInstance();
     const http = await HttpListener.start(config.http, express, app.get(ConnectionLimits).http, logger);
     this.parts.push(http);

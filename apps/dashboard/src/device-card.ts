@@ -13,11 +13,12 @@ import type { Session } from './session.js';
 const TONES: Readonly<Record<DeviceState, Tone>> = { ok: 'good', degraded: 'warn', unavailable: 'bad', lost: 'bad' };
 const PAGE_TYPES = ['all', 'idle', 'huge', 'incompressible'];
 
-function describe({ cgroup, backing, connections, memLimit, writebackBudgetLeftBytes }: DeviceView): string {
+function describe({ cgroup, backing, clients, sockets, memLimit, writebackBudgetLeftBytes }: DeviceView): string {
   const phrases = [
     cgroup,
     backing ? `backed by ${backing.type}` : 'RAM only',
-    formatCount(connections, 'NBD client'),
+    formatCount(clients.nbd, 'NBD client'),
+    sockets.vhostUser !== undefined && formatCount(clients.vhostUser, 'vhost-user client'),
     memLimit !== 'max' && `at most ${formatBytes(memLimit)} of the pool`,
     writebackBudgetLeftBytes !== null && `${formatBytes(writebackBudgetLeftBytes)} of writeback budget left`,
   ];

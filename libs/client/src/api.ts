@@ -17,7 +17,8 @@ export interface Problem {
 }
 
 /**
- * `degraded`: its backing store is full, slow or failing, or there is no room to save it. The last two refuse clients.
+ * `degraded`: its backing store is full, slow or failing, there is no room to save it, or its socket cannot be made.
+ * The last two refuse clients.
  * `unavailable`: its backing store or its saved pages cannot be opened. `lost`: a crash lost its pages.
  */
 export type DeviceState = 'ok' | 'degraded' | 'unavailable' | 'lost';
@@ -37,8 +38,12 @@ export interface DeviceView extends DeviceStats {
   readonly idleWritebackAge: number | 'never';
   readonly state: DeviceState;
   readonly problem: string | null;
-  /** NBD connections that have it open. */
+  /** As in the config, with whole paths. */
+  readonly sockets: { readonly vhostUser?: string; readonly mode?: string; readonly allowUnsafeMemory?: boolean };
+  /** The connections that have it open. */
   readonly connections: number;
+  /** The same, by transport. */
+  readonly clients: { readonly nbd: number; readonly vhostUser: number };
 }
 
 export interface CgroupView extends Omit<CgroupInfo, 'zswapMax'> {

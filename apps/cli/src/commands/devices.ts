@@ -47,7 +47,7 @@ export function addDevices(program: Command): void {
 }
 
 export function addDestroyOptions(command: Command): Command {
-  return command.option('-y, --yes', 'do not ask').option('--force', 'drop the NBD clients that have it open');
+  return command.option('-y, --yes', 'do not ask').option('--force', 'drop the clients that have it open');
 }
 
 function addLimits(command: Command): Command {

@@ -41,7 +41,7 @@ export function addTransfers(program: Command): void {
     .command('import <device> <file>')
     .description('copy a file or a disk onto a device')
     .option('--offset <size>', 'where on the device it goes; the bytes around it stay', sizeArgument, 0)
-    .option('--force', 'even while NBD clients have the device open')
+    .option('--force', 'even while clients have the device open')
     .addHelpText('after', examples('import scratch disk.raw', 'import scratch part.raw --offset 1M'))
     .action(importFile);
   program
@@ -60,7 +60,7 @@ async function importFile(name: string, path: string, options: TransferOptions, 
     const device = await client.device(name);
     const span = await spanOf(device, path, options.offset, file.sizeBytes);
     if (device.connections > 0 && !options.force) {
-      const clients = counted(device.connections, 'NBD client');
+      const clients = counted(device.connections, 'client');
       throw new Failure(Exit.failed, `${name} has ${clients}, whose data would change; disconnect them or add --force`);
     }
     await withProgress('import', span.length, (advance) => storeSpan(client, span, file, advance));

@@ -34,6 +34,8 @@ export function deviceDetails(device: DeviceView): string[] {
   const daily = device.writebackBudgetDaily ? ' a day' : '';
   const left = leftBytes === null ? '' : `${daily}, ${formatSize(leftBytes)} left`;
   const [peak, limit] = [device.mm_stat.mem_used_max, device.memLimit].map(formatLimit);
+  // A daemon from before an upgrade may not know of sockets.
+  const socket = device.sockets?.vhostUser;
   return table([
     ['name', device.name],
     ['state', device.problem ? `${device.state}: ${device.problem}` : device.state],
@@ -49,6 +51,7 @@ export function deviceDetails(device: DeviceView): string[] {
     ['writeback budget', `${formatLimit(device.writebackBudget)}${left}`],
     ['idle writeback', age === 'never' ? age : `after ${age}s`],
     ['after a crash', device.afterCrash],
-    ['NBD clients', String(device.connections)],
+    ['clients', String(device.connections)],
+    ...(socket ? [['vhost-user', `${socket}, ${device.clients.vhostUser > 0 ? 'in use' : 'free'}`]] : []),
   ]);
 }

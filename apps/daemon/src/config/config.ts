@@ -65,7 +65,11 @@ export function resolveConfig(checked: ConfigFile, file: string | undefined, env
     plugins: rest.plugins ?? [],
     pool: rest.pool ?? {},
     cgroups: cgroups.map((cgroup) => ({ ...cgroup, follow: cgroup.follow && at(cgroup.follow) })),
-    devices: devices.map((device) => ({ ...device, backing: device.backing && mapPaths(device.backing, at) })),
+    devices: devices.map(({ backing, sockets, ...device }) => ({
+      ...device,
+      backing: backing && mapPaths(backing, at),
+      sockets: sockets && { ...sockets, vhostUser: sockets.vhostUser && at(sockets.vhostUser) },
+    })),
   });
 }
 

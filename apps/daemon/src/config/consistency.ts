@@ -1,15 +1,16 @@
 // Mistakes that show only when several keys are read together.
 import { parseRedisNodes } from '#backing';
-import { messageOf } from '#system';
+import { MAX_SOCKET_PATH_BYTES, messageOf } from '#system';
+import { whyUnsupported } from '#vhost-user';
 import type { CodecName } from '#zswap';
 import { LEVELS, LIMITS } from '#zswap/internal';
-import { isLocal, parseAddress, type Address } from '../values/addresses.js';
+import { formatAddress, isLocal, parseAddress, type Address } from '../values/addresses.js';
 import { keyName, type KeyPath, type Mistake } from '../values/mistake.js';
 import type { Config } from './config.js';
 import { backingPathOf, bringsOwnSize } from './device-files.js';
 import type { DeviceConfig, NbdConfig, NbdListenerConfig, PoolConfig } from './schema.js';
 
-export function inconsistencies({ pool, cgroups, devices, nbd, stateDir }: Config): Mistake[] {
+export function inconsistencies({ pool, cgroups, devices, http, nbd, stateDir }: Config): Mistake[] {
   const nameMistakes = repeats(devices, ['devices'], 'name');
   // A repeated name also repeats the default swap file, which would report one mistake twice.
   const fileOf = (device: DeviceConfig): string | undefined =>
@@ -24,6 +25,7 @@ export function inconsistencies({ pool, cgroups, devices, nbd, stateDir }: Confi
     ...nameMistakes,
     ...repeats(files, ['devices'], 'backing.path'),
     ...devices.flatMap((device, index) => within(['devices', index], deviceMistakes(device, stateDir))),
+    ...socketClashes({ devices, http, nbd }),
     ...nbd.listen.flatMap((listener, index) => within(['nbd', 'listen', index], listenerMistakes(listener, nbd))),
     ...repeats(nbd.clients ?? [], ['nbd', 'clients'], 'commonName'),
     ...(nbd.clients && !nbd.tls?.caFile
@@ -42,7 +44,29 @@ export function deviceMistakes(device: DeviceConfig, stateDir: string): Mistake[
   } catch (error) {
     mistakes.push({ path: ['backing', 'nodes'], message: `is not valid. ${messageOf(error)}` });
   }
+  const socketMistake = device.sockets?.vhostUser && vhostUserMistake(device.sockets.vhostUser);
+  if (socketMistake) mistakes.push({ path: ['sockets', 'vhostUser'], message: socketMistake });
   return mistakes;
+}
+
+function vhostUserMistake(path: string): string | undefined {
+  const pathBytes = Buffer.byteLength(path);
+  if (pathBytes <= MAX_SOCKET_PATH_BYTES) return whyUnsupported();
+  return `is too long for a socket: ${path} has ${pathBytes} bytes, where at most ${MAX_SOCKET_PATH_BYTES} fit`;
+}
+
+/** Finds the devices' sockets whose path another key has taken. */
+function socketClashes({ devices, http, nbd }: Pick<Config, 'devices' | 'http' | 'nbd'>): Mistake[] {
+  const owners = new Map<string, KeyPath>(nbd.listen.map(({ address }, index) => [address, ['nbd', 'listen', index]]));
+  owners.set(http.listen, ['http', 'listen']);
+  return devices.flatMap(({ sockets }, index) => {
+    if (sockets?.vhostUser === undefined) return [];
+    const path = ['devices', index, 'sockets', 'vhostUser'];
+    const address = formatAddress({ path: sockets.vhostUser });
+    const owner = owners.get(address);
+    owners.set(address, owner ?? path);
+    return owner ? { path, message: `is ${sockets.vhostUser}, as in ${keyName(owner)}` } : [];
+  });
 }
 
 /** @param existing the paths of the cgroups that the cache has already */

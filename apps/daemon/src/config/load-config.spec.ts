@@ -267,3 +267,28 @@ it('answers any damaged file with a config or with placed mistakes, one a line',
   }
   expect(Math.min(outcomes.good, outcomes.bad)).toBeGreaterThan(10);
 });
+
+describe("a device's sockets", () => {
+  const withSockets = (...paths) =>
+    JSON.stringify({
+      stateDir: '.',
+      devices: paths.map((vhostUser, index) => ({
+        name: `vm${index}`,
+        size: '1M',
+        sockets: { vhostUser, mode: '0660' },
+      })),
+    });
+
+  it('start at the config file', async () => {
+    const [{ sockets }] = (await folder.load(withSockets('run/vm.vhost'))).devices;
+    expect(sockets).toEqual({ vhostUser: join(folder.path, 'run/vm.vhost'), mode: '660' });
+  });
+
+  it("must have paths that fit, and that are nobody else's", async () => {
+    expect(await folder.mistakes(withSockets('a', './a', 'nbd.sock', 'x'.repeat(108)))).toEqual([
+      expect.stringContaining('devices[1].sockets.vhostUser is a, as in devices[0].sockets.vhostUser'),
+      expect.stringContaining('devices[2].sockets.vhostUser is nbd.sock, as in nbd.listen[0]'),
+      expect.stringContaining('devices[3].sockets.vhostUser is too long for a socket'),
+    ]);
+  });
+});

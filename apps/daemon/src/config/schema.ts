@@ -121,11 +121,24 @@ export class DeviceLimits {
   @Optional(choice(['refuse', 'reset', 'resetAfterReboot'])) afterCrash?: 'refuse' | 'reset' | 'resetAfterReboot';
 }
 
-export class DeviceConfig extends DeviceLimits {
+/** What a device can be made with over REST too. */
+export class NewDevice extends DeviceLimits {
   @Required(deviceName) name!: string;
   /** May be left out for an image that exists. */
   @Optional(sizeBetween(1, LIMITS.deviceBytes, 'above 0 and below 16T')) size?: number;
   @Optional(variant({ swapfile: SwapfileConfig, image: ImageConfig, redis: RedisConfig })) backing?: BackingConfig;
+}
+
+/** Sockets for one device alone. */
+export class SocketsConfig {
+  @Optional(text) vhostUser?: string;
+  @Optional(fileMode) mode?: string;
+  /** Takes guest RAM that is not a sealed memfd, though whoever truncates it then kills the daemon. */
+  @Optional(flag) allowUnsafeMemory?: boolean;
+}
+
+export class DeviceConfig extends NewDevice {
+  @Optional(section(SocketsConfig)) sockets?: SocketsConfig;
 }
 
 export class HttpTlsConfig {

@@ -1,21 +1,35 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Injectable } from '@nestjs/common';
 import { WriteOrder } from '#block-device';
+import type { DeviceView } from '#client/api';
 import { PAGE_SIZE, ZswapError, type Device } from '#zswap';
 
 /** A client that has just hung up may take a moment to be noticed. */
 const PATIENCE_MS = 300;
 const POLL_MS = 10;
 
-/** The NBD connections that have each device open. */
+export type Transport = keyof DeviceView['clients'];
+
+interface Client {
+  readonly transport: Transport;
+  readonly disconnect: () => void;
+}
+
+/** The connections that have each device open, over any transport. */
 @Injectable()
 export class DeviceClients {
-  private readonly disconnects = new WeakMap<Device, Set<() => void>>();
+  private readonly clients = new WeakMap<Device, Set<Client>>();
   private readonly orders = new WeakMap<Device, WriteOrder>();
   private readonly barred = new Set<Device>();
 
   countOf(device: Device): number {
-    return this.disconnects.get(device)?.size ?? 0;
+    return this.clients.get(device)?.size ?? 0;
+  }
+
+  countsOf(device: Device): Record<Transport, number> {
+    const counts = { nbd: 0, vhostUser: 0 };
+    for (const { transport } of this.clients.get(device) ?? []) counts[transport]++;
+    return counts;
   }
 
   orderOf(device: Device): WriteOrder {
@@ -36,12 +50,12 @@ export class DeviceClients {
   }
 
   /** Returns the function that ends the registration. */
-  add(device: Device, disconnect: () => void): () => void {
+  add(device: Device, transport: Transport, disconnect: () => void): () => void {
     this.checkNotBarred(device);
-    const clients = this.disconnects.get(device) ?? new Set();
-    const entry = (): void => disconnect();
-    this.disconnects.set(device, clients.add(entry));
-    return () => clients.delete(entry);
+    const clients = this.clients.get(device) ?? new Set();
+    const client = { transport, disconnect };
+    this.clients.set(device, clients.add(client));
+    return () => clients.delete(client);
   }
 
   /** Runs a task that drops the device's pages. Clients are kept away, since they would read zeros afterwards. */
@@ -51,14 +65,11 @@ export class DeviceClients {
     this.checkNotBarred(device);
     if (!force && this.countOf(device) > 0) {
       const advice = 'disconnect them first, or use force to drop them';
-      throw new ZswapError(
-        'in_use',
-        `NBD clients have device ${device.name} open (${this.countOf(device)}); ${advice}`,
-      );
+      throw new ZswapError('in_use', `Clients have device ${device.name} open (${this.countOf(device)}); ${advice}`);
     }
     this.barred.add(device);
     try {
-      for (const disconnect of [...(this.disconnects.get(device) ?? [])]) disconnect();
+      for (const { disconnect } of [...(this.clients.get(device) ?? [])]) disconnect();
       await task();
     } finally {
       this.barred.delete(device);

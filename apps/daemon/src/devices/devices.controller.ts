@@ -1,7 +1,7 @@
 import { Controller, Delete, Get, Param, Patch, Post } from '@nestjs/common';
 import type { DeviceView } from '#client/api';
 import { Zswap, type BlockStatePage, type DeviceMap, type RecompressionResult, type WritebackResult } from '#zswap';
-import { DeviceConfig } from '../config/schema.js';
+import { NewDevice } from '../config/schema.js';
 import { CheckedQuery, JsonBody } from '../http/inputs.js';
 import { AdminApi, Does } from '../http/openapi.js';
 import { DevicesService } from './devices.service.js';
@@ -35,7 +35,7 @@ export class DevicesController {
 
   @Post()
   @Does('Make a device', 201)
-  create(@JsonBody(DeviceConfig) device: DeviceConfig): Promise<DeviceView> {
+  create(@JsonBody(NewDevice) device: NewDevice): Promise<DeviceView> {
     return this.devices.create(device);
   }
 

@@ -7,7 +7,7 @@ import { deviceSettings } from '../config/cache-settings.js';
 import { CONFIG, filesOf, mapPaths, plainCopy, type Config } from '../config/config.js';
 import { deviceMistakes } from '../config/consistency.js';
 import { backingPathOf } from '../config/device-files.js';
-import type { DeviceConfig } from '../config/schema.js';
+import type { DeviceConfig, NewDevice } from '../config/schema.js';
 import { checkStoresFit } from '../host/descriptors.js';
 import { HttpProblem } from '../http/problem.js';
 import { LOGGER, type Logger } from '../log/logger.js';
@@ -18,14 +18,18 @@ import { DeviceOpener } from './device-opener.js';
 import { DeviceSizes } from './device-sizes.js';
 import type { DeviceChange } from './requests.js';
 
-export function stateOf(device: Device): DeviceState {
+function stateOf(device: Device, problem: string | undefined): DeviceState {
   if (device.hasLostPages) return 'lost';
   if (device.isUnavailable) return 'unavailable';
-  return device.problem === undefined ? 'ok' : 'degraded';
+  return problem === undefined ? 'ok' : 'degraded';
 }
 
 @Injectable()
 export class DevicesService {
+  /** Why a device lacks a socket that its settings ask for. */
+  readonly socketProblems = new WeakMap<Device, string>();
+  private readonly followers: (() => Promise<void>)[] = [];
+
   constructor(
     @Inject(CONFIG) private readonly config: Config,
     private readonly cache: Zswap,
@@ -43,6 +47,16 @@ export class DevicesService {
     // A device that is being made is not in the settings yet.
     const positionOf = ({ name }: Device): number => positions.get(name) ?? positions.size;
     return this.cache.devices().sort((one, other) => positionOf(one) - positionOf(other));
+  }
+
+  /** `follow` runs when a device has gone, or may have begun to take clients. The change's answer waits for it. */
+  afterEachChange(follow: () => Promise<void>): void {
+    this.followers.push(follow);
+  }
+
+  healthOf(device: Device): Pick<DeviceView, 'state' | 'problem'> {
+    const problem = device.problem ?? this.socketProblems.get(device);
+    return { state: stateOf(device, problem), problem: problem ?? null };
   }
 
   list(): DeviceView[] {
@@ -63,14 +77,15 @@ export class DevicesService {
       writebackBudget: config.writebackBudget ?? 'max',
       writebackBudgetDaily: config.writebackBudgetDaily ?? false,
       idleWritebackAge: config.idleWritebackAge ?? 'never',
-      state: stateOf(device),
-      problem: device.problem ?? null,
+      sockets: config.sockets ?? {},
+      ...this.healthOf(device),
       connections: this.clients.countOf(device),
+      clients: this.clients.countsOf(device),
       ...device.stats(),
     };
   }
 
-  async create(request: DeviceConfig): Promise<DeviceView> {
+  async create(request: NewDevice): Promise<DeviceView> {
     // Redis only reads its files, so it may share the daemon's certificates.
     const reserved = request.backing?.type === 'redis' ? [] : filesOf(this.config);
     const backing = request.backing && mapPaths(request.backing, (path) => this.folder.confine(path, reserved));
@@ -126,18 +141,25 @@ export class DevicesService {
       return overrides.withItem('devices', name, null);
     });
     this.logger.info(`Removed device ${name}`);
+    await this.tellFollowers();
   }
 
   async reset(name: string, force: boolean): Promise<DeviceView> {
     const device = this.cache.device(name);
     await this.clients.without(device, force, () => device.reset());
     this.logger.info(`Reset device ${name}`);
+    await this.tellFollowers();
     return this.describe(name);
   }
 
   async retry(name: string): Promise<DeviceView> {
     await this.cache.device(name).retry();
+    await this.tellFollowers();
     return this.describe(name);
+  }
+
+  private async tellFollowers(): Promise<void> {
+    for (const follow of this.followers) await follow();
   }
 
   /** A device that left the config keeps its pages. A new one of the same name must not get them. */

@@ -20,7 +20,7 @@ export class InvalidateQuery {
 }
 
 export class ForceQuery {
-  /** Drops the NBD clients that have the device open. */
+  /** Drops the clients that have the device open. */
   @Optional(flag) force?: boolean;
 }
 

@@ -1,6 +1,6 @@
 import { Controller, Get } from '@nestjs/common';
 import type { HealthView } from '#client/api';
-import { DevicesService, stateOf } from '../devices/devices.service.js';
+import { DevicesService } from '../devices/devices.service.js';
 import { Open } from '../http/access.js';
 import { Does } from '../http/openapi.js';
 
@@ -15,8 +15,8 @@ export class HealthController {
   @Does('Tell that all listeners are up, and which devices are not well')
   health(): HealthView {
     const devices = this.devices.all().flatMap((device) => {
-      const { name, problem } = device;
-      return problem === undefined ? [] : { name, state: stateOf(device), problem };
+      const { state, problem } = this.devices.healthOf(device);
+      return problem === null ? [] : { name: device.name, state, problem };
     });
     return { status: devices.length > 0 ? 'degraded' : 'ok', devices };
   }

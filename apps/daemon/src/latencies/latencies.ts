@@ -14,6 +14,14 @@ export class Latencies {
     registers: [],
   });
 
+  readonly vhostUser = new Histogram({
+    name: 'zswapd_vhost_user_request_duration_seconds',
+    help: 'Time from taking up a vhost-user request to having its answer ready, for a sample of the requests.',
+    labelNames: ['command'] as const,
+    buckets,
+    registers: [],
+  });
+
   readonly rest = new Histogram({
     name: 'zswapd_rest_request_duration_seconds',
     help: 'Time that the cache took for a page request over REST.',
@@ -23,7 +31,10 @@ export class Latencies {
   });
 
   constructor() {
-    for (const command of ['read', 'write']) this.nbd.zero({ command });
+    for (const command of ['read', 'write']) {
+      this.nbd.zero({ command });
+      this.vhostUser.zero({ command });
+    }
     for (const operation of ['store', 'load', 'invalidate']) this.rest.zero({ operation });
   }
 

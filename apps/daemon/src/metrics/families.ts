@@ -1,6 +1,7 @@
 // Every metric but the histograms, as a table. A name that ends in _total is a counter, and any other a gauge.
 import type { DeviceView, StatsView } from '#client/api';
 import type { NbdStats } from '#nbd';
+import type { VhostUserStats } from '#vhost-user';
 import { PAGE_SIZE, type CgroupInfo, type PoolInfo, type Stats } from '#zswap';
 import { droppedLineCount } from '../log/standard-streams.js';
 import { VERSION } from '../text/version.js';
@@ -17,6 +18,7 @@ export interface Readings {
   readonly shared: StatsView['sharedMemory'];
   readonly residentBytes: number;
   readonly nbd: Readonly<NbdStats>;
+  readonly vhostUser: Readonly<VhostUserStats>;
 }
 
 export type Sample = readonly [labels: Record<string, string>, value: number];
@@ -130,7 +132,7 @@ export const FAMILIES: readonly Family[] = [
   perDevice('degraded', '1 while its backing store is full, slow or failing, or there is no room to save it.', ({ state }) => state === 'degraded' || state === 'unavailable'),
   perDevice('unavailable', '1 while it refuses clients, since it cannot be opened.', (device) => device.state === 'unavailable'),
   perDevice('lost', '1 while it refuses clients after a crash.', (device) => device.state === 'lost'),
-  perDevice('connections', 'NBD connections that have it open.', (device) => device.connections),
+  perDevice('connections', 'NBD and vhost-user connections that have it open.', (device) => device.connections),
   perDevice('waiting_requests', 'Requests that wait for its backing store.', (device) => device.waitingRequests),
   perDevice('backing_reads_total', 'Pages read from its backing store.', (device) => device.bd_stat.bd_reads),
   perDevice('backing_writes_total', 'Pages written to its backing store.', (device) => device.bd_stat.bd_writes),
@@ -160,6 +162,16 @@ export const FAMILIES: readonly Family[] = [
   single('nbd_read_bytes_total', 'Bytes read over NBD.', ({ nbd }) => nbd.bytesRead),
   single('nbd_written_bytes_total', 'Bytes written over NBD.', ({ nbd }) => nbd.bytesWritten),
   single('nbd_in_flight_bytes', 'Memory for unfinished requests and unsent replies.', ({ nbd }) => nbd.bytesInFlight),
+
+  single('vhost_user_connections', 'Open vhost-user connections.', ({ vhostUser }) => vhostUser.connectionsOpen),
+  single('vhost_user_refused_connections_total', 'Connections closed at once, since their socket had a client.', ({ vhostUser }) => vhostUser.connectionsRefused),
+  single('vhost_user_dropped_connections_total', 'Connections closed for what their front end sent.', ({ vhostUser }) => vhostUser.connectionsDropped),
+  single('vhost_user_broken_queues', 'Queues that stand still, for what their guest put in the ring.', ({ vhostUser }) => vhostUser.brokenQueues),
+  byKey('command', 'vhost_user_requests_total', 'vhost-user requests.', ({ vhostUser }) => vhostUser.requests),
+  byKey('command', 'vhost_user_errors_total', 'vhost-user requests answered with an error.', ({ vhostUser }) => vhostUser.errors),
+  single('vhost_user_read_bytes_total', 'Bytes read over vhost-user.', ({ vhostUser }) => vhostUser.bytesRead),
+  single('vhost_user_written_bytes_total', 'Bytes written over vhost-user.', ({ vhostUser }) => vhostUser.bytesWritten),
+  single('vhost_user_in_flight_bytes', 'Memory for vhost-user requests that wait.', ({ vhostUser }) => vhostUser.bytesInFlight),
 
   single('log_dropped_lines_total', 'Lines of output that were dropped, since it was blocked.', droppedLineCount),
   single('process_resident_memory_bytes', 'All the RAM that the process holds.', ({ residentBytes }) => residentBytes),

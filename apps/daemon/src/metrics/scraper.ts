@@ -6,6 +6,7 @@ import { DevicesService } from '../devices/devices.service.js';
 import { Latencies } from '../latencies/latencies.js';
 import { folderBytes, residentBytes } from '../shared-memory/footprint.js';
 import { NbdService } from '../transports/nbd.service.js';
+import { VhostUserService } from '../transports/vhost-user.service.js';
 import { FAMILIES, type Readings } from './families.js';
 
 /** Renders the metrics in Prometheus's text format. */
@@ -24,9 +25,11 @@ export class Scraper {
     private readonly cache: Zswap,
     private readonly devices: DevicesService,
     private readonly nbd: NbdService,
+    private readonly vhostUser: VhostUserService,
     latencies: Latencies,
   ) {
     this.registry.registerMetric(latencies.nbd);
+    this.registry.registerMetric(latencies.vhostUser);
     this.registry.registerMetric(latencies.rest);
   }
 
@@ -41,6 +44,7 @@ export class Scraper {
       shared: { ...shared, sizeBytes: folderBytes(shared.path) },
       residentBytes: residentBytes(cache),
       nbd: this.nbd.server.stats,
+      vhostUser: this.vhostUser.server.stats,
     };
   }
 

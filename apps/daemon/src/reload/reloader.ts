@@ -36,6 +36,7 @@ export class Reloader {
     const devices = this.devicesInForce.map((device) => ({
       ...(edited.get(device.name) ?? device),
       ...structureOf(device),
+      sockets: device.sockets,
     }));
     await this.settings.rebase({ ...config, devices }, (before, after) => {
       this.apply(before, after);
@@ -46,6 +47,8 @@ export class Reloader {
     if (config.log.format !== this.started.log.format) waiting.push('log.format');
     if (!isDeepStrictEqual(config.devices.map(structureOf), devices.map(structureOf)))
       waiting.push('the set of devices, their sizes and backing');
+    if (devices.some(({ name, sockets }) => edited.has(name) && !isDeepStrictEqual(edited.get(name)?.sockets, sockets)))
+      waiting.push("the devices' sockets");
     if (waiting.length > 0) this.logger.warn(`These changes wait for a restart: ${waiting.join('; ')}`);
   }
 

@@ -62,7 +62,7 @@ export class Restarter {
 
   private checkRisks(): void {
     const devices = this.devices.list();
-    const inUse = devices.find(({ connections }) => connections > 0);
+    const inUse = devices.find(({ clients }) => clients.nbd > 0);
     if (this.config.lockMemory && inUse) {
       const risk = `This host may be swapping on ${inUse.name}, and Linux's NBD client does not reconnect`;
       refuse('in_use', `${risk}. Run swapoff and disconnect first, or use force to go ahead`);

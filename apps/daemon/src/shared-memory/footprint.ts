@@ -1,9 +1,10 @@
-import { lstatSync, readdirSync, readFileSync } from 'node:fs';
+import { existsSync, lstatSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { codeOf } from '#system';
 import type { Zswap } from '#zswap';
 
 const BLOCK_BYTES = 512;
+const STATUS_FILE = '/proc/self/status';
 
 /** The RAM that a folder's sparse files really take. */
 export function folderBytes(folder: string | null): number {
@@ -17,10 +18,20 @@ export function folderBytes(folder: string | null): number {
   }
 }
 
-/** All the RAM that the daemon holds. The kernel's figure lacks the pages from an earlier process that are still untouched. */
+/**
+ * All the RAM that the daemon holds. The kernel's figure for shared memory is no use here: it lacks the pages from an
+ * earlier process that are still untouched, and has every page of a guest's RAM that a request has touched.
+ */
 export function residentBytes(cache: Zswap): number {
-  const sharedBytes = folderBytes(cache.sharedMemory().path);
-  if (sharedBytes === 0) return process.memoryUsage.rss();
-  const touchedKib = /^RssShmem:\s*(\d+)/m.exec(readFileSync('/proc/self/status', 'latin1'))?.[1] ?? Infinity;
-  return process.memoryUsage.rss() + Math.max(0, sharedBytes - 1024 * Number(touchedKib));
+  const { path } = cache.sharedMemory();
+  // If somebody has deleted the files, the pool is still there.
+  const sharedBytes = path === null ? 0 : folderBytes(path) || cache.stats().poolBytes;
+  const touchedBytes = touchedSharedBytes();
+  return process.memoryUsage.rss() + (touchedBytes === undefined ? 0 : sharedBytes - touchedBytes);
+}
+
+function touchedSharedBytes(): number | undefined {
+  const status = existsSync(STATUS_FILE) ? readFileSync(STATUS_FILE, 'latin1') : '';
+  const kib = /^RssShmem:\s*(\d+)/m.exec(status)?.[1];
+  return kib === undefined ? undefined : 1024 * Number(kib);
 }

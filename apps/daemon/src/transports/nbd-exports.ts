@@ -3,7 +3,7 @@ import type { Device } from '#zswap';
 import type { NbdClientConfig } from '../config/schema.js';
 import type { DeviceClients } from '../devices/device-clients.js';
 import type { DevicesService } from '../devices/devices.service.js';
-import { BlockDeviceAdapter } from './block-device-adapter.js';
+import { openExport } from './open-export.js';
 
 /** The devices that one listener offers. To a client, those that are not its own do not exist. */
 export class NbdExports implements ExportCatalog {
@@ -18,14 +18,9 @@ export class NbdExports implements ExportCatalog {
     return this.visibleTo(peer).map(({ name }) => name);
   }
 
-  /** A refusal here, and not an error on each request, is what lets a client that reconnects wait for its device. */
   open(name: string, peer: Peer, disconnect: () => void): OpenExport | undefined {
     const device = this.visibleTo(peer).find((candidate) => name === '' || candidate.name === name);
-    if (!device) return undefined;
-    if (device.hasLostPages) throw new Error(`${device.problem}: zswapd reset ${device.name}`);
-    if (device.isUnavailable) throw new Error(device.problem);
-    const close = this.clients.add(device, disconnect);
-    return { device: new BlockDeviceAdapter(device), order: this.clients.orderOf(device), close };
+    return device && openExport(device, this.clients, 'nbd', disconnect);
   }
 
   private visibleTo({ commonName }: Peer): Device[] {
