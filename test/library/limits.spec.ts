@@ -14,6 +14,7 @@ import {
   KIB,
   MIB,
   pagesOf,
+  until,
   zeros,
 } from './bench.js';
 
@@ -176,9 +177,14 @@ describe('a cgroup', () => {
       await fill(device, index * 1000, noise, path);
     }
     cache.setCgroup('/p', { zswapMax: 100 * PAGE_SIZE });
-    await fill(device, 2000, pagesOf(noise, 0), '/p/a');
+    const resume = bench.hang('test', 'write');
+    const storing = fill(device, 2000, pagesOf(noise, 0), '/p/a');
+    await until(() => cache.cgroup('/p').stat.refusals === 1);
+    resume();
+    await storing;
     await bench.tick(cache);
-    expect(cache.cgroup('/p')).toMatchObject({ zswapCurrent: 90 * PAGE_SIZE, stat: { refusals: 1 } });
+    await bench.tick(cache);
+    expect(cache.cgroup('/p').zswapCurrent).toBe(90 * PAGE_SIZE);
     for (const path of ['/p/a', '/p/b']) expect(cache.cgroup(path).stat.zswpwb).toBeGreaterThan(0);
   });
 

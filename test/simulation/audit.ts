@@ -2,6 +2,7 @@
 import { PAGE_SIZE } from '#system';
 import type { Core } from '../../libs/zswap/src/api/core.js';
 import { PageTally, type Account, type Scope } from '../../libs/zswap/src/pages/accounts.js';
+import { NO_SHELF, type ShelvedDictionary } from '../../libs/zswap/src/pages/dictionaries.js';
 import { Flag, Kind, Word } from '../../libs/zswap/src/pages/entry-table.js';
 import type { Client } from './client.js';
 import type { Machine } from './machine.js';
@@ -21,6 +22,7 @@ class Recount {
   /** By shared content: how many aliases each account has. */
   readonly holders = new Map<number, Map<number, number>>();
   readonly memberCounts = new Map<number, number>();
+  readonly userCounts = new Map<ShelvedDictionary, number>();
   entryCount = 0;
   objectCount = 0;
 
@@ -70,6 +72,8 @@ class Recount {
       if (increase(this.memberCounts, reference) === 1) this.countGroup(reference);
     } else {
       books.tally[entries.priority(entry) > 0 ? 'cold' : 'hot']++;
+      if (entries.isSqueezed(entry) && entries.priority(entry) === 0) books.tally.squeezed++;
+      this.countUser(accounts.of(entry), this.core.contents.shelfOf(entry));
       if (length === PAGE_SIZE) books.tally.huge++;
       if (entries.has(entry, Flag.hopeless)) books.tally.hopeless++;
       books.chargedBytes += length;
@@ -88,6 +92,20 @@ class Recount {
     this.of(payer).chargedBytes += groups.length(group);
     this.of(payer).footprintBytes += pools.footprint(groups.poolId(group), groups.length(group));
     this.objectCount++;
+    this.countUser(payer, groups.shelf(group));
+    const isOneTenant = groups.members(group).every((entry) => accounts.of(entry) === payer);
+    this.world.check(isOneTenant || groups.shelf(group) === NO_SHELF, 'A dictionary serves another tenant');
+  }
+
+  private countUser(account: Account, shelf: number): void {
+    if (shelf === NO_SHELF) return;
+    const dictionary = this.core.dictionaries.on(account, shelf);
+    this.world.check(dictionary?.home && account.device, "A page lacks its dictionary, or has another tenant's");
+    if (increase(this.userCounts, dictionary) > 1) return;
+    this.of(account).chargedBytes += dictionary.facts.length;
+    this.of(account).footprintBytes += dictionary.facts.length;
+    this.objectCount++;
+    this.world.reach(`dictionary on shelf ${shelf}`);
   }
 }
 
@@ -104,6 +122,9 @@ export function audit({ world, cache: { core }, clients }: Audited): void {
   });
   same(world, 'entries', entries.records.count, recount.entryCount);
   auditSharing(world, core, recount);
+  same(world, 'dictionaries', core.dictionaries.stored.size, recount.userCounts.size);
+  for (const [dictionary, count] of recount.userCounts)
+    same(world, "a dictionary's users", dictionary.userCount, count);
   same(world, 'groups', groups.records.count, recount.memberCounts.size);
   for (const [group, count] of recount.memberCounts)
     same(world, "a group's live pages", groups.liveCount(group), count);
@@ -213,6 +234,6 @@ function sum<T>(items: Iterable<T>, valueOf: (item: T) => number): number {
   return [...items].reduce((total, item) => total + valueOf(item), 0);
 }
 
-function increase(counts: Map<number, number>, key: number): number {
+function increase<Key>(counts: Map<Key, number>, key: Key): number {
   return counts.set(key, (counts.get(key) ?? 0) + 1).get(key) as number;
 }

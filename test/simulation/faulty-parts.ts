@@ -1,24 +1,36 @@
 import { PAGE_SIZE } from '#system';
 import type { AnyDriver, ZpoolDriver } from '#zpool';
-import { GroupEncoder, JOB_BYTES } from '../../libs/zswap/src/codecs/group-encoder.js';
-import type { Lane, LaneSource } from '../../libs/zswap/src/codecs/worker-lanes.js';
+import { GroupEncoder } from '../../libs/zswap/src/codecs/group-encoder.js';
+import { LANE_BYTES, type Lane, type LaneSource } from '../../libs/zswap/src/codecs/lane.js';
+import { squeezeEach } from '../../libs/zswap/src/codecs/squeezed-page.js';
 import { injected, type World } from './world.js';
 
 const encoder = new GroupEncoder();
 
 /** Recompression on this thread, with the delays of another. */
 export function simulatedLanes(world: World): LaneSource {
-  const lanes = Array.from({ length: 3 }, (): Lane => {
-    const [input, output] = [new Uint8Array(JOB_BYTES), new Uint8Array(JOB_BYTES)];
-    const encode: Lane['encode'] = async (pageCount, codecs) => {
-      await world.delay();
-      if (world.strikes('lane', 'fault: thread dies')) throw injected('ESRCH');
-      return { ...encoder.encode(input.subarray(0, pageCount * PAGE_SIZE), codecs, output), cpuMs: pageCount / 10 };
+  const onThread = async <T>(cpuMs: number, work: () => T) => {
+    await world.delay();
+    if (world.strikes('lane', 'fault: thread dies')) throw injected('ESRCH');
+    return { ...work(), cpuMs };
+  };
+  const lanes = Array.from({ length: 5 }, (): Lane => {
+    const [input, output] = [new Uint8Array(LANE_BYTES), new Uint8Array(LANE_BYTES)];
+    const pages = (count: number) => input.subarray(0, count * PAGE_SIZE);
+    return {
+      input,
+      output,
+      encode: (count, codecs, dictionary) =>
+        onThread(count / 10, () => encoder.encode(pages(count), codecs, dictionary, output)),
+      squeeze: (count, codec, dictionary) =>
+        onThread(count / 50, () => ({ lengths: squeezeEach(pages(count), codec, dictionary, output) })),
     };
-    return { input, output, encode };
   });
   return {
-    lanes: (isUrgent) => (isUrgent ? lanes : lanes.slice(0, 1)),
+    lanes: (isUrgent) => lanes.slice(0, isUrgent ? 3 : 1),
+    reliefLanes: () => lanes.slice(3),
+    // zstd takes any bytes for a dictionary, and real training would be slow.
+    train: ({ samples }) => onThread(1, () => ({ bytes: samples.slice(0, 6000), gainBytes: PAGE_SIZE * 100 })),
     rest: async () => undefined,
     close: async () => undefined,
   };

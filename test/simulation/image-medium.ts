@@ -110,7 +110,11 @@ export class ImageMedium extends Medium implements InPlaceStore {
   }
 
   async close(): Promise<void> {
-    this.world.check(this.changing.size === 0 || this.lateCount > 0, 'The image was closed during a write');
+    // Until it is opened, the changes are those of a process that crashed.
+    this.world.check(
+      !this.isOpen || this.changing.size === 0 || this.lateCount > 0,
+      'The image was closed during a write',
+    );
     this.isOpen = false;
     await this.world.delay();
   }

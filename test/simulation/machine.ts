@@ -92,7 +92,14 @@ export class Machine {
     };
     const environment = { clock: world, files, lanes: simulatedLanes(world), createStore, spareMemory };
     const log = (_: string, message: string) => this.checkLog(message);
-    this.cache = new Zswap({ ...this.pickPoolSettings(), instanceId: 'simulation', environment, log });
+    this.cache = new Zswap({
+      ...this.pickPoolSettings(),
+      instanceId: 'simulation',
+      storesMayWait: world.random.chance(0.5),
+      environment,
+      log,
+    });
+    this.cache.core.trainer.minPages = 8;
     // Not throttled, so that no message hides another.
     Object.assign(this.cache.core, { logFault: log });
     for (const path of CGROUP_PATHS) if (world.random.chance(0.7)) this.cache.setCgroup(path);

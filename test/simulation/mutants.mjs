@@ -76,7 +76,7 @@ const ORDER_MUTANTS = [
   [
     'old content is freed first',
     'pages/contents.ts',
-    ...swapped('this.repoint(entry, form, reference);', 'this.free(oldForm, oldReference);'),
+    ...swapped('this.repoint(entry, form, reference);', 'this.free(entry, oldForm, oldReference);'),
   ],
   [
     'an alias points before its content is whole',

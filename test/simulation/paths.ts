@@ -58,6 +58,8 @@ export const PATHS = [
   'writeback on command',
   'reclaim on command',
   'hopeless pages',
+  'dictionary on shelf 1',
+  'store at a limit',
   'groups with dead pages',
   'record moves',
   'lost write is made good',

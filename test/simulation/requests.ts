@@ -42,17 +42,14 @@ export const store: Operation = (machine, client) => {
   const { firstSlot, slotCount } = pickRange(machine, client);
   const { pages, folio } = pickFolio(machine, slotCount);
   const path = world.random.chance(0.6) ? undefined : machine.pickCgroup();
-  const { cgroups, pools, limit } = cache.core;
+  const { cgroups, pools, limit, counters } = cache.core;
   const { usage } = client.device.parts;
-  let isAtLimit = pools.usedBytes >= limit.maxBytes || usage.footprintBytes >= usage.limitBytes;
-  for (
-    let group: typeof cgroups.root | undefined = cgroups.get(path ?? client.device.cgroup);
-    group;
-    group = group.parent
-  ) {
-    isAtLimit ||= group.chargedBytes >= group.maxBytes || group.footprintBytes >= 2 * group.maxBytes;
+  let isAtOwnLimit = usage.footprintBytes >= usage.limitBytes;
+  for (let group = cgroups.get(path ?? client.device.cgroup); group; group = group.parent) {
+    isAtOwnLimit ||= group.chargedBytes >= group.maxBytes || group.footprintBytes >= 2 * group.maxBytes;
   }
-  const chargedBefore = cgroups.root.chargedBytes;
+  const reliefSoFar = () => counters.recompressSavedBytes + counters.pagesCompacted;
+  const [chargedBefore, usedBefore, reliefBefore] = [cgroups.root.chargedBytes, pools.usedBytes, reliefSoFar()];
   const outcome = client.send({
     isChange: true,
     firstSlot,
@@ -61,8 +58,13 @@ export const store: Operation = (machine, client) => {
     apply: (calledAt) => pages.forEach((page, index) => client.model.put(firstSlot + index, page, calledAt)),
   });
   if (!outcome) return;
-  if (failureOf(outcome)) world.check(cgroups.root.chargedBytes === chargedBefore, 'A failed store left a charge');
-  else world.check(!isAtLimit || pages.every((page) => page === ZERO_PAGE), 'RAM took a folio in spite of a limit');
+  // A store that has made room for itself has moved other charges, and is no longer at the limit.
+  if (reliefSoFar() > reliefBefore) return world.reach('store at a limit');
+  if (failureOf(outcome))
+    return world.check(cgroups.root.chargedBytes === chargedBefore, 'A failed store left a charge');
+  const hasGrownFullPool = usedBefore >= limit.maxBytes && pools.usedBytes > usedBefore;
+  const isZeros = pages.every((page) => page === ZERO_PAGE);
+  world.check(isZeros || !(isAtOwnLimit || hasGrownFullPool), 'RAM took a folio in spite of a limit');
 };
 
 export const storeInTurns: Operation = (machine, client) => {

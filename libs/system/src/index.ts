@@ -12,6 +12,7 @@ export {
   loadLibrary,
   watchDescriptor,
   type DescriptorWatch,
+  type NativeLibrary,
 } from './native.js';
 export { PAGE_SIZE } from './page-size.js';
 export { SeededRandom } from './seeded-random.js';

@@ -86,6 +86,7 @@ export class Host {
       if (!/injected|works again/.test(message)) world.fail(new Error(`The log says: ${message}`));
     };
     this.cache = new Zswap({ ...this.pickPoolSettings(), otherDrivers: builtInDrivers, environment, log });
+    this.cache.core.trainer.minPages = 8;
     for (const path of CGROUP_PATHS) this.cache.setCgroup(path);
     for (const guest of clients) {
       const { name, medium } = guest;

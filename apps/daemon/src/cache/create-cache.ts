@@ -23,6 +23,7 @@ export function createCache({ config, drivers }: LoadedConfig, settings: Setting
     instanceId,
     sharedMemory,
     sharedMemoryKey,
+    storesMayWait: true,
     holdsHostSwap: config.lockMemory,
     otherDrivers: drivers.list(),
     log: (level, text) => logger[level](text),

@@ -114,6 +114,7 @@ export const FAMILIES: readonly Family[] = [
   single('recompressed_pages_total', 'Pages made denser.', ({ stats }) => stats.recompression.recompressedPages),
   single('recompress_saved_bytes_total', 'Bytes saved by that.', ({ stats }) => stats.recompression.savedBytes),
   single('recompress_cpu_seconds_total', 'Time spent on recompression.', ({ stats }) => stats.recompression.cpuSeconds),
+  single('dictionaries', 'Dictionaries that pages use.', ({ stats }) => stats.recompression.dictionaries),
   single('cold_dead_pages', 'Dead pages that cold groups still carry.', ({ stats }) => stats.recompression.deadPages),
   single('dedup_saved_pages', 'Pages that take no object of their own.', ({ stats }) => stats.dedup.savedPages),
   single('dedup_saved_bytes', 'What those objects would take.', ({ stats }) => stats.dedup.savedBytes),

@@ -56,7 +56,11 @@ export class Heap {
 
   /** A free block of `words` or more, or 0. It rounds up to a list whose every block fits, so none is searched. */
   find(words: number): number {
-    return this.lists.find(listOf(words + (1 << stepShiftOf(words)) - 1));
+    const block = this.lists.find(listOf(words + (1 << stepShiftOf(words)) - 1));
+    if (block !== 0) return block;
+    // Before the pool grows, the first block of the size's own list is worth a look.
+    const first = this.lists.find(listOf(words));
+    return first !== 0 && wordsIn(this.regions.get(first)) >= words ? first : 0;
   }
 
   /** Turns the start of a free block into a used block of `words`, or a little more. */

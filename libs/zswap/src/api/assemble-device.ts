@@ -43,7 +43,7 @@ export function assembleDevice(core: Core, options: DeviceOptions, newStore: () 
   };
 
   const folios = new Folios(parts, entries, contents, pages, core.promotion, clock);
-  const intake = new Intake(parts, folios, core.admission, entries, pages, pools, clock);
+  const intake = new Intake(parts, folios, core.admission, core.relief, entries, pages, pools, clock);
   const stateFile =
     options.stateFile === undefined ? undefined : new StateFile(options.stateFile, files, core.logFault);
   const snapshots: Snapshots = {

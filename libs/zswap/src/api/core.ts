@@ -3,7 +3,7 @@ import { Mutex, RecordTable, throttled, type Clock, type Files, type SharedMemor
 import type { AnyDriver } from '#zpool';
 import type { Shared } from '../catalog.js';
 import { CgroupTree } from '../cgroups/cgroup-tree.js';
-import type { LaneSource } from '../codecs/worker-lanes.js';
+import type { LaneSource } from '../codecs/lane.js';
 import { Counters } from '../counters.js';
 import type { OpenDevices } from '../devices/device-parts.js';
 import { INDEX_NODE_BYTES } from '../devices/slot-index.js';
@@ -13,6 +13,7 @@ import { Accounts } from '../pages/accounts.js';
 import { ColdGroups } from '../pages/cold-groups.js';
 import { Contents } from '../pages/contents.js';
 import { Deduplicator } from '../pages/deduplicator.js';
+import { Dictionaries } from '../pages/dictionaries.js';
 import { EntryTable } from '../pages/entry-table.js';
 import { PageStore } from '../pages/page-store.js';
 import type { PageTables } from '../pages/page-tables.js';
@@ -22,12 +23,16 @@ import { Jobs } from '../policy/jobs.js';
 import { Maintenance } from '../policy/maintenance.js';
 import { MetadataWatch } from '../policy/metadata-watch.js';
 import { PoolLimit } from '../policy/pool-limit.js';
+import { Limits } from '../policy/pressure.js';
 import { Promotion } from '../policy/promotion.js';
 import { Reclaimer } from '../policy/reclaimer.js';
 import type { RecompressionSettings } from '../policy/recompression-settings.js';
 import { Recompressor } from '../policy/recompressor.js';
 import { Regrouper } from '../policy/regrouper.js';
+import { Relief } from '../policy/relief.js';
 import { Shrinker } from '../policy/shrinker.js';
+import { Squeezer } from '../policy/squeezer.js';
+import { Trainer } from '../policy/trainer.js';
 import { PoolSet } from '../pools/pool-set.js';
 import type { LeftDevice } from '../saved-state/left-device.js';
 import { Recovery } from '../saved-state/recovery.js';
@@ -56,6 +61,7 @@ export class Core {
   readonly pools: PoolSet;
   readonly entries: EntryTable;
   readonly accounts: Accounts;
+  readonly dictionaries: Dictionaries;
   readonly groups: ColdGroups;
   readonly contents: Contents;
   readonly dedup: Deduplicator;
@@ -65,6 +71,8 @@ export class Core {
   readonly compactor: Compactor;
   readonly recompressor: Recompressor;
   readonly reclaimer: Reclaimer;
+  readonly trainer: Trainer;
+  readonly relief: Relief;
   readonly jobs: Jobs;
   readonly maintenance: Maintenance;
   readonly admission: Admission;
@@ -93,8 +101,9 @@ export class Core {
 
     const entries = (this.entries = new EntryTable(clock, shared?.memory));
     const accounts = (this.accounts = new Accounts(entries, shared?.catalog));
-    const groups = (this.groups = new ColdGroups(pools, accounts, counters, shared?.memory));
-    const contents = (this.contents = new Contents(entries, accounts, pools, groups));
+    const dictionaries = (this.dictionaries = new Dictionaries(pools, shared?.catalog));
+    const groups = (this.groups = new ColdGroups(pools, accounts, dictionaries, counters, shared?.memory));
+    const contents = (this.contents = new Contents(entries, accounts, pools, groups, dictionaries));
     this.dedup = new Deduplicator(entries, accounts, contents, counters);
     const pages = (this.pages = new PageStore(
       entries,
@@ -106,13 +115,16 @@ export class Core {
     ));
 
     this.shrinker = new Shrinker(pools, environment.spareMemory ?? (() => []), clock, log);
-    const limit = (this.limit = new PoolLimit(pools, maxBytes, this.shrinker, shared?.memory));
+    const limit = (this.limit = new PoolLimit(cgroups.root, pools, maxBytes, this.shrinker, shared?.memory));
     const compactor = (this.compactor = new Compactor(pools, limit, counters, clock));
+    const jobs = (this.jobs = new Jobs((level, message) => this.logFault(level, message)));
+    const trainer = (this.trainer = new Trainer(devices, this.tables, lanes, jobs, counters));
     const regrouper = new Regrouper(this.tables, compactor, limit);
     this.recompressor = new Recompressor(
       devices,
       this.tables,
       regrouper,
+      trainer,
       compactor,
       lanes,
       counters,
@@ -120,31 +132,45 @@ export class Core {
       log,
       recompression,
     );
-    const jobs = (this.jobs = new Jobs((level, message) => this.logFault(level, message)));
     this.reclaimer = new Reclaimer(jobs, devices, entries, accounts, contents, clock);
+    const squeezer = new Squeezer(this.tables, trainer, compactor, counters, clock, () => this.recompressor.settings);
+    const relief = (this.relief = new Relief(
+      jobs,
+      accounts,
+      limit,
+      compactor,
+      squeezer,
+      trainer,
+      this.reclaimer,
+      lanes,
+      clock,
+    ));
+    const limits = new Limits(limit);
     this.maintenance = new Maintenance(
       jobs,
       devices,
       cgroups,
-      limit,
+      limits,
+      relief,
       compactor,
       this.recompressor,
       this.reclaimer,
       clock,
     );
-    this.admission = new Admission(limit, pools, counters, this.maintenance);
+    this.admission = new Admission(limits, pools, counters, relief);
     this.promotion = new Promotion(entries, accounts, contents, pages, pools, this.admission, limit, counters);
     this.metadataWatch = new MetadataWatch(devices, accounts, log);
     this.savingRoom = new SavingRoom(limit, environment.files, log);
   }
 
   get tables(): PageTables {
-    const { entries, accounts, contents, groups, pages, pools } = this;
-    return { entries, accounts, contents, groups, pages, pools };
+    const { entries, accounts, contents, groups, dictionaries, pages, pools } = this;
+    return { entries, accounts, contents, groups, dictionaries, pages, pools };
   }
 
   get metadataBytes(): number {
     let sum = this.pools.metadataBytes + this.dedup.indexBytes + (this.entries.commits?.records.sizeBytes ?? 0);
+    sum += this.dictionaries.metadataBytes;
     for (const table of this.recordTables) sum += table.sizeBytes;
     for (const { slots, link } of this.devices.values()) sum += slots.metadataBytes + (link?.metadataBytes ?? 0);
     return sum;

@@ -73,8 +73,8 @@ export interface DeviceMap {
 }
 
 export function tiersOf(tally: PageTally, inheritedPages: number): Tiers {
-  const { sameFilled, hot, cold, shared, backed } = tally;
-  return { sameFilled, hot, cold, shared, backing: backed + inheritedPages };
+  const { sameFilled, hot, cold, squeezed, shared, backed } = tally;
+  return { sameFilled, hot: hot - squeezed, cold: cold + squeezed, shared, backing: backed + inheritedPages };
 }
 
 /** What one device tells of itself. */
@@ -141,7 +141,7 @@ export class DeviceReports {
       entries.isBacked(entry),
       contents.isHuge(content),
       entries.has(entry, Flag.idle),
-      entries.priority(content) > 0,
+      entries.isRecompressed(content),
       entries.has(content, Flag.hopeless),
     ];
     return flags.map((isSet, position) => (isSet ? 'swhirn'[position] : '.')).join('');
@@ -156,7 +156,7 @@ export class DeviceReports {
       if (entry === 0 || entries.isBacked(entry)) return 'b';
       if (entries.kind(entry) === Kind.sameFilled) return 's';
       if (entries.kind(entry) === Kind.alias) return 'd';
-      return entries.priority(entry) > 0 ? 'c' : 'h';
+      return entries.isRecompressed(entry) ? 'c' : 'h';
     };
     const cells = new Array<string>(Math.ceil(slots.count / slotsPerCell)).fill('.');
     for (let slot = slots.nextUsed(0); slot < Infinity;) {

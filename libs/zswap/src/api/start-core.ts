@@ -36,6 +36,8 @@ export interface CoreOptions extends PoolSettings {
   readonly sharedMemoryKey?: string;
   /** @internal The host swaps to this cache. It is then short of memory as a rule, and only cgroups are watched. */
   readonly holdsHostSwap?: boolean;
+  /** @internal Lets a store wait for recompression on another thread, rather than do all of it in its call. */
+  readonly storesMayWait?: boolean;
   /** @internal With one, `tick` is the caller's to call. */
   readonly environment?: Environment;
 }
@@ -53,6 +55,7 @@ export function startCore(options: CoreOptions, log: Log): { core: Core; whyUnsh
   const build = (shared?: Shared): Core => {
     const core = new Core(maxBytes, recompression, environment, log, shared);
     core.dedup.switchTo(dedup);
+    core.relief.storesMayWait = options.storesMayWait ?? false;
     core.shrinker.change(keepFreeBytes);
     if (shared) core.recover(shared, [driver, ...otherDrivers]);
     core.pools.switchTo(recipe);

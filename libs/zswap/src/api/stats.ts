@@ -36,7 +36,10 @@ export interface Stats {
   /** Events since the start, with Linux's names where it has one. */
   readonly counters: Readonly<Record<CounterName, number>>;
   readonly recompression: Readonly<
-    Record<'recompressedPages' | 'savedBytes' | 'cpuSeconds' | 'hopelessPages' | 'groups' | 'deadPages', number>
+    Record<
+      'recompressedPages' | 'savedBytes' | 'cpuSeconds' | 'hopelessPages' | 'groups' | 'deadPages' | 'dictionaries',
+      number
+    >
   >;
   readonly dedup: Readonly<Record<'savedPages' | 'savedBytes' | 'indexBytes' | 'comparisons' | 'hits', number>>;
   /** The implementation in use for each codec; `null` where this machine has none. */
@@ -147,6 +150,7 @@ export function cacheStats(core: Core): Stats {
       hopelessPages: pages.hopeless + shared.hopeless,
       groups: groups.records.count,
       deadPages: groups.deadPages,
+      dictionaries: core.dictionaries.stored.size,
     },
     dedup: {
       savedPages: pages.shared - shared.inRam,

@@ -3,6 +3,7 @@ import type { Log } from '../log.js';
 import { CODEC_NAMES, Encoding, type CodecChoice, type CodecName, type Engine } from './codec.js';
 import { nodeDeflate } from './deflate.js';
 import { portableLz4, systemLz4 } from './lz4.js';
+import { dictionaryEngine, type Dictionary } from './zstd-dictionaries.js';
 import { nodeZstd, systemZstd } from './zstd.js';
 
 /** `hot` is the default level of a pool's compressor, and `cold` that of a secondary codec. */
@@ -40,13 +41,24 @@ export function resolveCodec(choice: CodecChoice, use: 'hot' | 'cold', log: Log)
   return { algo: 'deflate', level: LEVELS.deflate[use] };
 }
 
-export function compress(codec: Codec, source: Uint8Array, target: Uint8Array): number {
+/** Only zstd uses the dictionary. */
+export function compress(codec: Codec, source: Uint8Array, target: Uint8Array, dictionary?: Dictionary): number {
+  if (dictionary && codec.algo === 'zstd')
+    return dictionaryEngine()?.compress(source, target, codec.level, dictionary) ?? 0;
   return (engineOf(codec.algo) as Engine).compress(source, target, codec.level);
 }
 
 /** Decodes the first `length` bytes of `source`, and tells whether they filled `target` exactly. */
-export function decode(encoding: number, source: Uint8Array, length: number, target: Uint8Array): boolean {
+export function decode(
+  encoding: number,
+  source: Uint8Array,
+  length: number,
+  target: Uint8Array,
+  dictionary?: Dictionary,
+): boolean {
   if (length > source.length) return false;
+  if (dictionary && encoding === Encoding.zstd)
+    return dictionaryEngine()?.decompress(source, length, target, dictionary) ?? false;
   if (encoding !== Encoding.raw) return engineFor(encoding)?.decompress(source, length, target) ?? false;
   if (length !== target.length) return false;
   target.set(source.length === length ? source : source.subarray(0, length));

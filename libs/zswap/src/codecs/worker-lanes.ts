@@ -2,7 +2,9 @@ import { createRequire } from 'node:module';
 import { availableParallelism } from 'node:os';
 import { Worker } from 'node:worker_threads';
 import type { Codec } from './codecs.js';
-import { JOB_BYTES, type Encoded } from './group-encoder.js';
+import { LANE_BYTES, type Lane, type LaneSource, type Timed } from './lane.js';
+import type { Trained, TrainingJob } from './training.js';
+import type { Dictionary } from './zstd-dictionaries.js';
 
 /** While a thread works on one lane, the main thread fills the other. */
 const LANES_PER_THREAD = 2;
@@ -13,44 +15,39 @@ const MAX_THREADS = 4;
  */
 const MAX_ENDED_THREADS = 64;
 
-/** A place for one job at a time: fill `input`, call `encode`, and find the result in `output`. */
-export interface Lane {
-  readonly input: Uint8Array;
-  readonly output: Uint8Array;
-  encode(pageCount: number, codecs: readonly Codec[]): Promise<Encoded>;
+export interface ThreadSetup {
+  /** Each lane's input and output. */
+  readonly memory: SharedArrayBuffer[];
+  readonly isPolite: boolean;
 }
 
-/** Where recompression runs. The simulation brings its own. */
-export interface LaneSource {
-  /** With `isUrgent`, as many as this machine can keep busy; otherwise one. */
-  lanes(isUrgent: boolean): Lane[];
-  /** Frees what is not in use. Later jobs start it again. */
-  rest(): Promise<void>;
-  /** Frees everything. No job may be running. */
-  close(): Promise<void>;
-}
-
-export interface JobRequest {
-  readonly lane: number;
+interface PagesJob {
+  readonly kind: 'encode' | 'squeeze';
   readonly pageCount: number;
   readonly codecs: readonly Codec[];
+  readonly dictionary?: Dictionary;
 }
 
-export type JobReply = { readonly lane: number } & ({ readonly encoded: Encoded } | { readonly failure: string });
+export type JobRequest = { readonly lane: number } & (PagesJob | (TrainingJob & { readonly kind: 'train' }));
+export type JobReply = { readonly lane: number } & ({ readonly result: object } | { readonly failure: string });
 
 /** A thread that starts with its first job. */
 class EncoderThread {
   readonly lanes: Lane[];
+  /** Set by each job. */
+  hasWorked = false;
 
-  private readonly memory = Array.from({ length: LANES_PER_THREAD }, () => new SharedArrayBuffer(2 * JOB_BYTES));
+  private readonly memory = Array.from({ length: LANES_PER_THREAD }, () => new SharedArrayBuffer(2 * LANE_BYTES));
   private readonly waiting = new Map<number, (reply: JobReply) => void>();
   private worker: Worker | undefined;
 
-  constructor() {
+  constructor(private readonly isPolite: boolean) {
     this.lanes = this.memory.map((buffer, lane) => ({
-      input: new Uint8Array(buffer, 0, JOB_BYTES),
-      output: new Uint8Array(buffer, JOB_BYTES),
-      encode: (pageCount, codecs) => this.run({ lane, pageCount, codecs }),
+      input: new Uint8Array(buffer, 0, LANE_BYTES),
+      output: new Uint8Array(buffer, LANE_BYTES),
+      encode: (pageCount, codecs, dictionary) => this.run({ kind: 'encode', lane, pageCount, codecs, dictionary }),
+      squeeze: (pageCount, codec, dictionary) =>
+        this.run({ kind: 'squeeze', lane, pageCount, codecs: [codec], dictionary }),
     }));
   }
 
@@ -68,20 +65,21 @@ class EncoderThread {
     await new Promise((resolve) => worker.once('exit', resolve));
   }
 
-  private async run(request: JobRequest): Promise<Encoded> {
+  async run<Result>(request: JobRequest): Promise<Result> {
+    this.hasWorked = true;
     const worker = (this.worker ??= this.start());
     worker.ref();
     const reply = await new Promise<JobReply>((resolve) => {
       this.waiting.set(request.lane, resolve);
-      worker.postMessage(request);
+      worker.postMessage(request, request.kind === 'train' ? [request.samples.buffer] : []);
     });
     if ('failure' in reply) throw new Error(`Recompression failed: ${reply.failure}`);
-    return reply.encoded;
+    return reply.result as Result;
   }
 
   private start(): Worker {
     const worker = new Worker(createRequire(import.meta.url).resolve('#recompression-worker'), {
-      workerData: this.memory,
+      workerData: { memory: this.memory, isPolite: this.isPolite } satisfies ThreadSetup,
       execArgv: [],
       // By default a thread reserves 512 MiB for code, and under `ulimit -v` ends the process if it cannot.
       resourceLimits: { maxYoungGenerationSizeMb: 2, codeRangeSizeMb: 16 },
@@ -89,7 +87,7 @@ class EncoderThread {
     const answer = (reply: JobReply): void => {
       this.waiting.get(reply.lane)?.(reply);
       this.waiting.delete(reply.lane);
-      if (this.waiting.size === 0) worker.unref();
+      if (this.waiting.size === 0 && this.worker === worker) worker.unref();
     };
     const fail = (failure: string): void => {
       if (this.worker !== worker) return;
@@ -104,22 +102,36 @@ class EncoderThread {
 
 export class WorkerLanes implements LaneSource {
   private readonly threads: EncoderThread[] = [];
+  private readonly relief = new EncoderThread(false);
+  /** Apart from the others, since one training takes as long as a thousand other jobs. */
+  private readonly training = new EncoderThread(false);
 
   constructor(private endingsLeft = MAX_ENDED_THREADS) {}
 
   lanes(isUrgent: boolean): Lane[] {
     const threadCount = isUrgent ? Math.min(MAX_THREADS, availableParallelism()) : 1;
-    while (this.threads.length < threadCount) this.threads.push(new EncoderThread());
+    while (this.threads.length < threadCount) this.threads.push(new EncoderThread(true));
     return isUrgent ? this.threads.flatMap(({ lanes }) => lanes) : [this.threads[0].lanes[0]];
   }
 
+  reliefLanes(): Lane[] {
+    return this.relief.lanes;
+  }
+
+  train(job: TrainingJob): Promise<Timed<Trained>> {
+    return this.training.run({ ...job, kind: 'train', lane: 0 });
+  }
+
   async rest(): Promise<void> {
-    const ending = this.threads.filter(({ isIdle }) => isIdle).slice(0, this.endingsLeft);
+    // Relief comes in bursts, between which its thread is idle.
+    const resting = [...this.threads, this.training, ...(this.relief.hasWorked ? [] : [this.relief])];
+    this.relief.hasWorked = false;
+    const ending = resting.filter(({ isIdle }) => isIdle).slice(0, this.endingsLeft);
     this.endingsLeft -= ending.length;
     await Promise.all(ending.map((thread) => thread.end()));
   }
 
   async close(): Promise<void> {
-    await Promise.all(this.threads.map((thread) => thread.end()));
+    await Promise.all([...this.threads, this.relief, this.training].map((thread) => thread.end()));
   }
 }

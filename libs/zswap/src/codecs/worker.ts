@@ -2,15 +2,18 @@
 import { constants, setPriority } from 'node:os';
 import { parentPort, workerData, type MessagePort } from 'node:worker_threads';
 import { messageOf, PAGE_SIZE } from '#system';
-import { GroupEncoder, JOB_BYTES } from './group-encoder.js';
-import type { JobReply, JobRequest } from './worker-lanes.js';
+import { GroupEncoder } from './group-encoder.js';
+import { LANE_BYTES } from './lane.js';
+import { squeezeEach } from './squeezed-page.js';
+import { train } from './training.js';
+import type { JobReply, JobRequest, ThreadSetup } from './worker-lanes.js';
 
 const port = parentPort as MessagePort;
-const memory = workerData as SharedArrayBuffer[];
+const { memory, isPolite } = workerData as ThreadSetup;
 const encoder = new GroupEncoder();
 
 // Only on Linux does this lower the one thread, and not the whole process.
-if (process.platform === 'linux') {
+if (isPolite && process.platform === 'linux') {
   try {
     setPriority(constants.priority.PRIORITY_LOW);
   } catch {
@@ -18,14 +21,20 @@ if (process.platform === 'linux') {
   }
 }
 
-function run({ lane, pageCount, codecs }: JobRequest): JobReply {
+function resultOf(job: JobRequest): object {
+  if (job.kind === 'train') return train(job);
+  const pages = new Uint8Array(memory[job.lane], 0, job.pageCount * PAGE_SIZE);
+  const output = new Uint8Array(memory[job.lane], LANE_BYTES);
+  if (job.kind === 'encode') return encoder.encode(pages, job.codecs, job.dictionary, output);
+  return { lengths: squeezeEach(pages, job.codecs[0], job.dictionary, output) };
+}
+
+function run(job: JobRequest): JobReply {
   const startMs = performance.now();
   try {
-    const pages = new Uint8Array(memory[lane], 0, pageCount * PAGE_SIZE);
-    const encoded = encoder.encode(pages, codecs, new Uint8Array(memory[lane], JOB_BYTES));
-    return { lane, encoded: { ...encoded, cpuMs: performance.now() - startMs } };
+    return { lane: job.lane, result: { ...resultOf(job), cpuMs: performance.now() - startMs } };
   } catch (error) {
-    return { lane, failure: messageOf(error) };
+    return { lane: job.lane, failure: messageOf(error) };
   }
 }
 

@@ -28,7 +28,7 @@ export class StagedFolio {
   }
 
   /** Stages the next pages. Returns a negative number if there is no memory for one. */
-  stage(cgroup: Cgroup, tick: number, pacer?: Pacer): number {
+  stage(cgroup: Cgroup, tick: number, pacer?: Pick<Pacer, 'due'>): number {
     const { entries, folio } = this;
     try {
       const account = this.slots.openAccount(cgroup);

@@ -7,7 +7,7 @@ import { SharedUsage, type DeviceUsage } from './device-usage.js';
 import type { EntryTable } from './entry-table.js';
 import { Lru } from './lru.js';
 
-/** Pages by how they are kept. `huge` and `hopeless` are parts of the others. */
+/** Pages by how they are kept. `huge`, `hopeless` and `squeezed` are parts of the others. */
 export class PageTally {
   sameFilled = 0;
   hot = 0;
@@ -16,6 +16,8 @@ export class PageTally {
   backed = 0;
   huge = 0;
   hopeless = 0;
+  /** Hot pages that pressure has recompressed. Users see them as cold. */
+  squeezed = 0;
 
   get inRam(): number {
     return this.sameFilled + this.hot + this.cold + this.shared;
@@ -29,6 +31,7 @@ export class PageTally {
     this.backed += other.backed;
     this.huge += other.huge;
     this.hopeless += other.hopeless;
+    this.squeezed += other.squeezed;
     return this;
   }
 }
@@ -62,6 +65,10 @@ export class Account {
 
   get isEmpty(): boolean {
     return this.chargedBytes === 0 && this.tally.inRam + this.tally.backed === 0;
+  }
+
+  isWithin(scope: Scope): boolean {
+    return scope instanceof Cgroup ? this.cgroup.isWithin(scope) : this.device === scope;
   }
 
   charge(sizeBytes: number, footprintBytes = sizeBytes): void {
@@ -165,7 +172,8 @@ export class Accounts {
     for (const account of this.byId) if (account?.isEmpty) this.close(account);
   }
 
-  private create(device: DeviceUsage | undefined, cgroup: Cgroup, holder?: Account): Account {
+  /** Makes an account that takes the new pages of its device and cgroup, also if they have one already. */
+  create(device: DeviceUsage | undefined, cgroup: Cgroup, holder?: Account): Account {
     const id = this.usedIds.firstGap();
     if (id >= LIMITS.accounts) {
       throw new ZswapError('limit_exceeded', `At most ${LIMITS.accounts} pairs of device and cgroup can hold pages`);

@@ -2,19 +2,22 @@
 //
 //   word 0       reference, bits 0..31
 //   word 1       | account 16 | reference, bits 32..47 |
-//   word 2       | length 16 | unused 2 | filter 2 | pages 4 | unused 1 | pool 5 | encoding 2 |
+//   word 2       | length 16 | shelf 2 | filter 2 | pages 4 | unused 1 | pool 5 | encoding 2 |
 //   word 3       how many pages are live
 //   words 4..15  the entry at each position, or 0 where that page is dead
 //
-// The whole length is charged to the group's account, which is always that of one of its live pages.
+// The whole length is charged to the group's account, which is always that of one of its live pages. If the group
+// names the shelf of a dictionary, all its pages are of that account.
 import { PAGE_SIZE, RecordTable, type SharedMemory } from '#system';
 import { Encoding } from '../codecs/codec.js';
+import { decode } from '../codecs/codecs.js';
 import { restorePointers } from '../codecs/pointer-filter.js';
 import type { Counters } from '../counters.js';
 import { MAX_GROUP_PAGES } from '../limits.js';
 import type { PoolSet } from '../pools/pool-set.js';
 import { NO_MEMORY } from '../pools/pool.js';
 import type { Account, Accounts } from './accounts.js';
+import { NO_SHELF, type Dictionaries, type ShelvedDictionary } from './dictionaries.js';
 
 const [REFERENCE_LOW, REFERENCE_HIGH, FORM, LIVE_COUNT, MEMBERS] = [0, 1, 2, 3, 4];
 const CACHED_GROUPS = 4;
@@ -47,10 +50,12 @@ export class ColdGroups {
 
   /** The most recently used comes first. */
   private readonly open = Array.from({ length: CACHED_GROUPS }, () => new OpenGroup());
+  private readonly scratch = new Uint8Array(MAX_GROUP_PAGES * PAGE_SIZE);
 
   constructor(
     private readonly pools: PoolSet,
     private readonly accounts: Accounts,
+    private readonly dictionaries: Dictionaries,
     private readonly counters: Counters,
     memory?: SharedMemory,
   ) {
@@ -58,21 +63,8 @@ export class ColdGroups {
   }
 
   /** Stores a group whose positions are all dead, for `join` to fill. Returns its id, or a negative number. */
-  create(image: GroupImage, account: Account): number {
-    const pool = this.pools.current;
-    const reference = pool.put(image.data);
-    if (reference < 0) return reference;
-    const group = this.records.tryAllocate();
-    if (group === 0) {
-      this.pools.free(pool.id, reference, image.data.length);
-      return NO_MEMORY;
-    }
-    const form = image.encoding | (pool.id << 2) | (image.pageCount << 8) | (image.filter << 12);
-    this.records.set(group, REFERENCE_LOW, reference);
-    this.records.set(group, REFERENCE_HIGH, reference / 2 ** 32);
-    this.records.set(group, FORM, form | (image.data.length << 16));
-    this.enter(group, account);
-    return group;
+  create(image: GroupImage, account: Account, dictionary?: ShelvedDictionary): number {
+    return this.dictionaries.storeWith(dictionary, () => this.put(image, account, dictionary?.shelf ?? NO_SHELF));
   }
 
   /** Keeps a group that the last process left, with all its positions dead, if `adoptObject` keeps its bytes. */
@@ -82,7 +74,8 @@ export class ColdGroups {
     adoptObject: (poolId: number, reference: number, length: number) => boolean,
   ): boolean {
     const isSound = this.records.isReadable(group) && this.pageCount(group) <= MAX_GROUP_PAGES;
-    if (!isSound || !adoptObject(this.poolId(group), this.reference(group), this.length(group))) return false;
+    if (!isSound || !this.dictionaries.adopt(account, this.shelf(group), adoptObject)) return false;
+    if (!adoptObject(this.poolId(group), this.reference(group), this.length(group))) return false;
     this.records.adopt(group);
     this.enter(group, account);
     return true;
@@ -130,6 +123,10 @@ export class ColdGroups {
     return (this.records.get(group, FORM) >>> 2) & 31;
   }
 
+  shelf(group: number): number {
+    return (this.records.get(group, FORM) >>> 14) & 3;
+  }
+
   account(group: number): Account {
     return this.accounts.get(this.records.get(group, REFERENCE_HIGH) >>> 16);
   }
@@ -161,6 +158,23 @@ export class ColdGroups {
     return { data, encoding: form & 3, pageCount: this.pageCount(group), filter: this.filter(group) };
   }
 
+  private put(image: GroupImage, account: Account, shelf: number): number {
+    const pool = this.pools.current;
+    const reference = pool.put(image.data);
+    if (reference < 0) return reference;
+    const group = this.records.tryAllocate();
+    if (group === 0) {
+      this.pools.free(pool.id, reference, image.data.length);
+      return NO_MEMORY;
+    }
+    const form = image.encoding | (pool.id << 2) | (image.pageCount << 8) | (image.filter << 12) | (shelf << 14);
+    this.records.set(group, REFERENCE_LOW, reference);
+    this.records.set(group, REFERENCE_HIGH, reference / 2 ** 32);
+    this.records.set(group, FORM, form | (image.data.length << 16));
+    this.enter(group, account);
+    return group;
+  }
+
   private decompressed(group: number): OpenGroup | undefined {
     const index = this.open.findIndex((open) => open.group === group);
     const [open] = this.open.splice(index, 1);
@@ -171,10 +185,17 @@ export class ColdGroups {
     open.group = 0;
     this.counters.groupDecompressions++;
     const pages = new Uint8Array(open.words.buffer, 0, this.pageCount(group) * PAGE_SIZE);
-    if (!this.decodeInto(group, form & 3, pages)) return undefined;
+    if (!this.decodePages(group, form & 3, pages)) return undefined;
     open.group = group;
     open.filteredPages = -1;
     return open;
+  }
+
+  private decodePages(group: number, encoding: number, pages: Uint8Array): boolean {
+    const dictionary = this.dictionaries.at(this.account(group), this.shelf(group));
+    if (!dictionary) return this.decodeInto(group, encoding, pages);
+    const data = this.scratch.subarray(0, this.length(group));
+    return this.decodeInto(group, Encoding.raw, data) && decode(encoding, data, data.length, pages, dictionary);
   }
 
   private decodeInto(group: number, encoding: number, target: Uint8Array): boolean {
@@ -208,6 +229,7 @@ export class ColdGroups {
     this.highestId = Math.max(this.highestId, group);
     this.deadPages += this.pageCount(group);
     this.charge(group, account, 1);
+    this.dictionaries.hold(account, this.shelf(group));
   }
 
   private charge(group: number, account: Account, sign: number): void {
@@ -224,6 +246,7 @@ export class ColdGroups {
     this.close(group);
     this.charge(group, this.account(group), -1);
     this.pools.free(this.poolId(group), this.reference(group), this.length(group));
+    this.dictionaries.release(this.account(group), this.shelf(group));
     this.deadPages -= this.pageCount(group);
     this.records.free(group);
   }

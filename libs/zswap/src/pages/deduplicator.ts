@@ -4,6 +4,7 @@ import type { Account, Accounts } from './accounts.js';
 import type { Contents } from './contents.js';
 import type { DeviceUsage } from './device-usage.js';
 import { DedupIndex } from './dedup-index.js';
+import { NO_SHELF } from './dictionaries.js';
 import { formOf, Kind, Word, type EntryTable } from './entry-table.js';
 import { Holdings } from './holdings.js';
 
@@ -53,7 +54,7 @@ export class Deduplicator {
   /** Makes the entry an alias of an equal page, and tells whether there was one. */
   share(entry: number, page: Uint8Array): boolean {
     const twin = this.index ? this.findTwin(this.index, entry, page) : 0;
-    if (twin === 0 || !this.shareWith(entry, twin)) return false;
+    if (twin === 0 || !this.contents.giveUpDictionary(twin, page) || !this.shareWith(entry, twin)) return false;
     this.counters.dedupHits++;
     return true;
   }
@@ -144,7 +145,7 @@ export class Deduplicator {
   /** Moves a page's content to an entry of its own, and makes the page its first alias. Returns that, or 0. */
   private extractContent(entry: number): number {
     const { entries } = this;
-    const account = this.accounts.openSharing(this.accounts.of(entry));
+    const account = this.contents.shelfOf(entry) === NO_SHELF && this.accounts.openSharing(this.accounts.of(entry));
     if (!account) return 0;
     const content = entries.create(
       0,

@@ -58,6 +58,11 @@ export class DeviceUsage {
     return Math.max(footprintBytes, Math.min(this.limitBytes, footprintBytes + Math.round(ownBytes)));
   }
 
+  /** What counts towards the limit. */
+  get countedBytes(): number {
+    return this.footprintBytes;
+  }
+
   get isFull(): boolean {
     return this.footprintBytes >= this.limitBytes;
   }

@@ -6,7 +6,7 @@
 //   word 3   checksum of the page
 //   word 4   reference, bits 0..31
 //   word 5   | account 16 | reference, bits 32..47 |
-//   word 6   | flags 5 | priority 2 | pool 5 | encoding 2 | kind 3 | length 13 |
+//   word 6   | packing 2 | flags 5 | priority 2 | pool 5 | encoding 2 | kind 3 | length 13 |
 //   word 7   time of the last access, in ticks
 //
 //   kind         reference                 length
@@ -16,6 +16,8 @@
 //   backed       a backing location        bytes stored
 //   ledger       in shared memory, one for each device; word 3 is a digest of the device's published entries
 //   trim         the device's ledger       a trim that an image lacks; words 0 and 3 are its first slot and its count
+//
+// Packing is 0 for an object that is only compressed. For a squeezed one it is 1 more than its dictionary's shelf.
 //
 // Shared content is an entry of kind object or grouped that is in no slot and on no LRU.
 import { RecordTable, type Clock, type SharedMemory } from '#system';
@@ -59,7 +61,8 @@ export const Word = {
 } as const;
 
 const [REFERENCE_LOW, REFERENCE_HIGH, FORM] = [4, 5, Word.form];
-const FORM_MASK = (1 << 25) - 1;
+const PACKING_SHIFT = 30;
+const FORM_MASK = ((1 << 25) - 1) | (3 << PACKING_SHIFT);
 const TICK_MS = 100;
 /** Ticks start well above zero, so that pages from before a restart can keep their age. */
 const FIRST_TICK = 2 ** 28;
@@ -69,6 +72,11 @@ export function formOf(kind: number, length = 0, encoding = 0, poolId = 0, prior
   return length | (kind << 13) | (encoding << 16) | (poolId << 18) | (priority << 23);
 }
 
+/** The form of an object that is squeezed, with the dictionary on this shelf. */
+export const squeezedForm = (form: number, shelf: number): number => form | ((shelf + 1) << PACKING_SHIFT);
+export const shelfIn = (form: number): number =>
+  form >>> PACKING_SHIFT > 1 && kindIn(form) === Kind.object ? (form >>> PACKING_SHIFT) - 1 : 0;
+export const withPriority = (form: number, priority: number): number => (form & ~(3 << 23)) | (priority << 23);
 export const lengthIn = (form: number): number => form & 0x1fff;
 export const kindIn = (form: number): number => (form >>> 13) & 7;
 export const poolIdIn = (form: number): number => (form >>> 18) & 31;
@@ -194,6 +202,14 @@ export class EntryTable {
   /** 0 for a hot page, and otherwise the priority of the secondary codec that has had its turn. */
   priority(entry: number): number {
     return (this.get(entry, FORM) >>> 23) & 3;
+  }
+
+  isSqueezed(entry: number): boolean {
+    return this.get(entry, FORM) >>> PACKING_SHIFT !== 0 && this.kind(entry) === Kind.object;
+  }
+
+  isRecompressed(entry: number): boolean {
+    return this.priority(entry) > 0 || this.isSqueezed(entry);
   }
 
   /** Whether the entry stands for pool memory, which writeback could free. */

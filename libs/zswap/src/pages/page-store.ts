@@ -107,25 +107,22 @@ export class PageStore {
     return { data: new Uint8Array(this.compressedBuffer, 0, length), encoding: Encoding[pool.recipe.codec.algo] };
   }
 
-  /** A packed copy of a page in the pool. It can be decoded alone, also if the page is in a group. */
+  /** A packed copy of a page in the pool. It can be decoded alone, also if the page is squeezed or in a group. */
   pack(entry: number): PackedPage {
-    const { entries, pools } = this;
+    const { entries } = this;
     const content = entries.contentOf(entry);
-    if (entries.kind(content) === Kind.grouped) {
+    if (entries.kind(content) === Kind.grouped || entries.isSqueezed(content)) {
       this.read(entry, this.scratch);
       const { data, encoding } = this.compress(this.scratch);
       return { data: copyOf(data), encoding };
     }
-    const data = Buffer.allocUnsafe(entries.length(content));
+    const data = this.contents.storedBytes(content);
     const encoding = entries.encoding(content);
-    const isCopied = pools
-      .get(entries.poolId(content))
-      .read(entries.reference(content), data.length, Encoding.raw, data);
     // The copy is about to become the only one, so a driver's slip must show now.
-    if (!isCopied || !unpack({ data, encoding }, entries.get(entry, Word.checksum), this.scratch)) {
+    if (!data || !unpack({ data, encoding }, entries.get(entry, Word.checksum), this.scratch)) {
       throw this.corruption(entry, 'in RAM');
     }
-    return { data, encoding };
+    return { data: copyOf(data), encoding };
   }
 
   isHuge(entry: number): boolean {

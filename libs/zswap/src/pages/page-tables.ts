@@ -2,6 +2,7 @@ import type { PoolSet } from '../pools/pool-set.js';
 import type { Accounts } from './accounts.js';
 import type { ColdGroups } from './cold-groups.js';
 import type { Contents } from './contents.js';
+import type { Dictionaries } from './dictionaries.js';
 import type { EntryTable } from './entry-table.js';
 import type { PageStore } from './page-store.js';
 
@@ -11,6 +12,7 @@ export interface PageTables {
   readonly accounts: Accounts;
   readonly contents: Contents;
   readonly groups: ColdGroups;
+  readonly dictionaries: Dictionaries;
   readonly pages: PageStore;
   readonly pools: PoolSet;
 }

@@ -1,42 +1,76 @@
-import type { RangeLock } from '#system';
+import type { Pacer, RangeLock } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Counters } from '../counters.js';
 import { LIMITS } from '../limits.js';
 import type { DeviceUsage } from '../pages/device-usage.js';
-import { isAllZero } from '../pages/same-filled.js';
 import type { PoolSet } from '../pools/pool-set.js';
 import { TOO_LARGE } from '../pools/pool.js';
-import type { Refusal, StoreResult } from '../refusal.js';
-import type { Maintenance } from './maintenance.js';
+import type { Refusal } from '../refusal.js';
 import type { PoolLimit } from './pool-limit.js';
+import type { Limit, Limits } from './pressure.js';
+import type { Relief } from './relief.js';
+
+/** Whether a limit is near is looked at once in this many pages, which also gives the squeezer a whole batch. */
+const WATCH_PAGES = 32;
 
 /** Decides whether RAM takes more pages, and names the limit when it does not. */
 export class Admission {
+  private readonly limit: PoolLimit;
+  private unwatchedPages = 0;
+
   constructor(
-    private readonly limit: PoolLimit,
+    private readonly limits: Limits,
     private readonly pools: PoolSet,
     private readonly counters: Counters,
-    private readonly maintenance: Maintenance,
-  ) {}
-
-  /** Tests each limit once for the whole folio. */
-  admit(usage: DeviceUsage, cgroup: Cgroup, folio: Uint8Array): StoreResult {
-    // Zeros take no pool memory, and a client must always be able to wipe its pages.
-    return this.checkRoom(usage, cgroup) || isAllZero(folio) ? undefined : this.refuse(usage, cgroup);
+    private readonly relief: Relief,
+  ) {
+    this.limit = limits.pool;
   }
 
-  /** To be called before pages are added. Tells whether they may be; if not, relief is started. */
+  /** To be called before pages are added. Tells whether the pool may grow for them. */
   checkRoom(usage: DeviceUsage | undefined, cgroup: Cgroup): boolean {
     this.limit.track();
-    const hasRoom = !this.limit.isFull && !cgroup.findFull() && !usage?.isFull;
-    if (!hasRoom) this.maintenance.relieveSoon(usage, cgroup);
-    return hasRoom;
+    return this.limit.hasRoom && !cgroup.findFull() && !usage?.isFull;
   }
 
-  /** To be called after pages were added. */
-  noteGrowth(usage: DeviceUsage | undefined, cgroup: Cgroup): void {
+  /** To be called after pages were added. Starts relief where a limit is near. */
+  noteGrowth(usage: DeviceUsage | undefined, cgroup: Cgroup, pageCount = 1): void {
     usage?.notePeak();
-    this.checkRoom(usage, cgroup);
+    this.unwatchedPages += pageCount;
+    if (this.checkRoom(usage, cgroup) && this.unwatchedPages < WATCH_PAGES) return;
+    this.unwatchedPages = 0;
+    for (const limit of this.limits.over(usage, cgroup)) this.relief.watch(limit);
+  }
+
+  /** Gaps are the pool's, so they are no way round a tenant's own limit. */
+  mayUseGaps(usage: DeviceUsage, cgroup: Cgroup): boolean {
+    return this.limit.mayFillGaps && !cgroup.findFull() && !usage.isFull;
+  }
+
+  /** Gives something that is `due` once the pool has grown, or has taken spare pages beyond its limit. */
+  watchGrowth(): Pick<Pacer, 'due'> {
+    const { pools } = this;
+    const { totalBytes } = pools;
+    const maxUsedBytes = Math.max(pools.usedBytes, this.limit.limitBytes);
+    return {
+      get due(): boolean {
+        return pools.totalBytes > totalBytes || pools.usedBytes > maxUsedBytes;
+      },
+    };
+  }
+
+  /** The limit that keeps a store out of RAM: a tenant's own if one is reached, and otherwise the pool's. */
+  blockingLimit(usage: DeviceUsage, cgroup: Cgroup): Limit {
+    const scope = cgroup.findFull() ?? (usage.isFull ? usage : undefined);
+    return scope ? this.limits.of(scope) : this.limit;
+  }
+
+  /** A store has found no room. Starts relief, and gives the limit that is in the way. */
+  noteMiss(usage: DeviceUsage, cgroup: Cgroup): Limit {
+    const limit = this.blockingLimit(usage, cgroup);
+    if (limit === this.limit) this.limit.noteMiss();
+    this.relief.watch(limit);
+    return limit;
   }
 
   /** How far the limit that is overshot the most is overshot. Negative if none is. */
@@ -52,16 +86,21 @@ export class Admission {
       : { reason: 'alloc_fail', message: `Driver ${type} has no memory left` };
   }
 
-  /** Counts a folio that RAM did not take. */
-  noteRefusal({ reason }: Refusal, usage: DeviceUsage, cgroup: Cgroup): void {
-    this.counters.refusals[reason]++;
-    this.maintenance.relieveSoon(usage, cgroup);
+  /** Counts a folio that RAM did not take at once. */
+  noteHit({ reason }: Refusal): void {
+    if (reason === 'pool_limit' && this.pools.usedBytes >= this.limit.limitBytes) this.counters.poolLimitHit++;
   }
 
-  private refuse(usage: DeviceUsage, cgroup: Cgroup): Refusal {
+  /** Counts a folio that RAM did not take. */
+  noteRefusal({ reason }: Refusal, cgroup: Cgroup): void {
+    this.counters.refusals[reason]++;
+    const full = reason === 'cgroup_limit' && cgroup.findFull();
+    if (full) full.events.refusals++;
+  }
+
+  refusal(usage: DeviceUsage, cgroup: Cgroup): Refusal {
     const full = cgroup.findFull();
     if (full) {
-      full.events.refusals++;
       const rounding =
         full.chargedBytes < full.limitBytes ? `: its objects take ${full.footprintBytes} bytes of the pool` : '';
       const message = `Cgroup ${full.path} has reached its zswapMax of ${full.maxBytes} bytes${rounding}`;
@@ -71,8 +110,7 @@ export class Admission {
       const message = `Device ${usage.deviceName} has reached its memLimit of ${usage.limitBytes} bytes`;
       return { reason: 'device_limit', message };
     }
-    const { limitBytes, description, acceptThresholdPercent } = this.limit;
-    if (this.pools.usedBytes >= limitBytes) this.counters.poolLimitHit++;
+    const { description, acceptThresholdPercent } = this.limit;
     const resumption = `it takes pages again at ${acceptThresholdPercent}% of that`;
     return { reason: 'pool_limit', message: `The pool has reached ${description}; ${resumption}` };
   }

@@ -7,6 +7,8 @@ import type { PoolLimit } from './pool-limit.js';
 const STEP_PAGES = 8;
 /** Compaction starts by itself when it could free this part of the pool, and at least this much. */
 const WORTHWHILE_SHARE = 0.03;
+/** Near the limit, less is worth having. */
+const PRESSED_SHARE = 0.01;
 const WORTHWHILE_BYTES = 64 * PAGE_SIZE;
 
 /** Closes the pools' gaps. */
@@ -24,6 +26,15 @@ export class Compactor {
 
   get isWorthwhile(): boolean {
     return this.freeableBytes > Math.max(WORTHWHILE_BYTES, this.pools.totalBytes * WORTHWHILE_SHARE);
+  }
+
+  get isDueUnderPressure(): boolean {
+    return this.freeableBytes > (this.limit.needsRelief ? 0 : this.pools.totalBytes * PRESSED_SHARE);
+  }
+
+  /** Frees a few pages, and tells whether it could. */
+  closeSomeGaps(): boolean {
+    return this.freeableBytes > 0 && this.step(STEP_PAGES) > 0;
   }
 
   /** Works in slices, and returns how many pages were freed. A full pool soon needs them again, so it trims none. */

@@ -1,30 +1,26 @@
 import type { Clock } from '#system';
-import type { Cgroup } from '../cgroups/cgroup.js';
 import type { CgroupTree } from '../cgroups/cgroup-tree.js';
 import type { DeviceParts, OpenDevices } from '../devices/device-parts.js';
-import type { DeviceUsage } from '../pages/device-usage.js';
 import type { Compactor } from './compactor.js';
 import type { Jobs } from './jobs.js';
-import type { PoolLimit } from './pool-limit.js';
-import type { Reclaimer, ReclaimGoal } from './reclaimer.js';
+import type { Limits } from './pressure.js';
+import type { Reclaimer } from './reclaimer.js';
 import type { Recompressor } from './recompressor.js';
+import type { Relief } from './relief.js';
 
 export const TICK_MS = 1000;
-/** How long a full pool waits for one store before others give in its place. Less would let a slow disk evict them. */
-const RELIEF_PATIENCE_MS = 500;
 
-/** Decides when background work runs: on each tick, and as soon as something is at its limit. */
+/** Decides when background work runs: on each tick, and when a limit has changed. */
 export class Maintenance {
   private readonly lastIdleScanMs = new WeakMap<DeviceParts, number>();
   private isReliefDue = false;
-  /** Whose limits the next relief looks at, besides the pool's. */
-  private due = { isAll: false, cgroups: new Set<Cgroup>(), devices: new Set<DeviceUsage>() };
 
   constructor(
     private readonly jobs: Jobs,
     private readonly devices: OpenDevices,
     private readonly cgroups: CgroupTree,
-    private readonly limit: PoolLimit,
+    private readonly limits: Limits,
+    private readonly relief: Relief,
     private readonly compactor: Compactor,
     private readonly recompressor: Recompressor,
     private readonly reclaimer: Reclaimer,
@@ -32,26 +28,20 @@ export class Maintenance {
   ) {}
 
   tick(): void {
-    this.due.isAll = true;
     this.relieve();
-    if (this.compactor.isWorthwhile) this.startCompaction();
-    this.jobs.start('recompression', () => this.recompressor.runAutomatic());
+    const { jobs, compactor } = this;
+    if (compactor.isWorthwhile) jobs.start(compactor, () => compactor.compact(jobs.stopSignal));
+    jobs.start('recompression', () => this.recompressor.runAutomatic());
     for (const device of this.devices.values()) {
       const { link } = device;
       if (!link) continue;
-      this.jobs.start(link.health, () => link.maintain());
+      jobs.start(link.health, () => link.maintain());
       if (link.takesEvictions) this.scanForIdlePages(device);
     }
   }
 
-  /**
-   * Has whatever is at its limit shrunk to the accept threshold, starting after the current request. For a store, name its
-   * device and cgroup: only their limits and the pool's are then looked at.
-   */
-  relieveSoon(usage?: DeviceUsage, cgroup?: Cgroup): void {
-    if (!cgroup) this.due.isAll = true;
-    if (usage) this.due.devices.add(usage);
-    for (let next = cgroup; next; next = next.parent) this.due.cgroups.add(next);
+  /** Looks at every limit, after the current request. */
+  relieveSoon(): void {
     if (this.isReliefDue) return;
     this.isReliefDue = true;
     this.clock
@@ -67,43 +57,13 @@ export class Maintenance {
   }
 
   private relieve(): void {
-    const { limit, due } = this;
+    const { limits } = this;
     this.isReliefDue = false;
-    this.due = { isAll: false, cgroups: new Set(), devices: new Set() };
     if (this.jobs.stopSignal.aborted) return;
-    limit.fitMemory();
-    limit.track();
-    if (limit.needsRelief)
-      this.shrink(limit, { scope: this.cgroups.root, excessBytes: () => this.compactFor(limit.excessBytes) });
-    for (const cgroup of due.isAll ? this.cgroups.list() : due.cgroups) {
-      if (!cgroup.isFull || cgroup.chargedBytes === 0) continue;
-      this.shrink(cgroup, {
-        scope: cgroup,
-        excessBytes: () => cgroup.countedBytes - limit.thresholdOf(cgroup.limitBytes),
-      });
-    }
-    for (const usage of due.isAll ? this.devices.keys() : due.devices) {
-      if (!usage?.isFull) continue;
-      this.shrink(usage, {
-        scope: usage,
-        excessBytes: () => usage.footprintBytes - limit.thresholdOf(usage.limitBytes),
-      });
-    }
-  }
-
-  private shrink(key: object, goal: ReclaimGoal): void {
-    this.jobs.start(key, () => this.reclaimer.reclaim(goal, RELIEF_PATIENCE_MS));
-  }
-
-  /** Starts compaction for an excess, and returns the part that will remain. No page goes to disk to close a gap. */
-  private compactFor(excessBytes: number): number {
-    const { freeableBytes } = this.compactor;
-    if (excessBytes > 0 && freeableBytes > 0) this.startCompaction();
-    return excessBytes - freeableBytes;
-  }
-
-  private startCompaction(): void {
-    this.jobs.start('compaction', () => this.compactor.compact(this.jobs.stopSignal));
+    limits.pool.fitMemory();
+    limits.pool.track();
+    const usages = [...this.devices.values()].map(({ usage }) => usage);
+    for (const limit of limits.among([...this.cgroups.list(), ...usages])) this.relief.watch(limit);
   }
 
   /** Looks four times within the idle age. */

@@ -19,6 +19,8 @@ export interface ReclaimGoal {
   readonly scope: Scope;
   /** How much is still to be freed, given what has been. */
   excessBytes(freedBytes: number): number;
+  /** Called whenever pages have left RAM. */
+  afterBatch?(): void;
 }
 
 export interface WritebackResult {
@@ -32,6 +34,8 @@ export interface WritebackResult {
 /** Decides which pages are written back. */
 export class Reclaimer {
   private readonly victims: Victims;
+  /** The accounts whose batch has outlasted our patience, and is still under way. */
+  private readonly slowGivers = new Set<Account>();
 
   constructor(
     private readonly jobs: Jobs,
@@ -47,6 +51,11 @@ export class Reclaimer {
   /** Whether writeback could take any page from the scope now. */
   canGive(scope: Scope): boolean {
     return this.victims.canGive(scope);
+  }
+
+  /** Whether pages of the scope are on their way to a store that is slow. */
+  isSlowToGive(scope: Scope): boolean {
+    return [...this.slowGivers].some((account) => account.isWithin(scope));
   }
 
   /**
@@ -65,12 +74,16 @@ export class Reclaimer {
       let chosen: number[] = [];
       const evicting = link.evict(() => (chosen = this.coldest(slots, victim, excessBytes)));
       if (!(await endsWithin(evicting, patienceMs, this.clock))) {
-        this.jobs.start(link, () => evicting);
+        this.slowGivers.add(victim);
+        const finishing = evicting.finally(() => this.slowGivers.delete(victim));
+        finishing.catch(() => undefined);
+        this.jobs.start(link, () => finishing);
         continue;
       }
       try {
         const { pageCount, freedBytes } = await evicting;
         total.add(pageCount, freedBytes);
+        if (pageCount > 0) goal.afterBatch?.();
         if (pageCount === 0 && chosen.length > 0) exhausted.add(victim);
       } catch (error) {
         if (!isBackingFailure(error)) throw error;

@@ -2,12 +2,13 @@ import { allFinished, Mutex, Pacer, PAGE_SIZE, type Clock } from '#system';
 import { checkChoice, checkWhole } from '../checks.js';
 import type { CodecName } from '../codecs/codec.js';
 import { resolveCodec, type Codec } from '../codecs/codecs.js';
-import type { Lane, LaneSource } from '../codecs/worker-lanes.js';
+import type { Lane, LaneSource } from '../codecs/lane.js';
 import type { Counters } from '../counters.js';
 import type { OpenDevices } from '../devices/device-parts.js';
 import type { Slots } from '../devices/slots.js';
 import { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
+import type { PageTally } from '../pages/accounts.js';
 import { PAGE_TYPES, type PageType } from '../pages/contents.js';
 import { Flag } from '../pages/entry-table.js';
 import type { PageTables } from '../pages/page-tables.js';
@@ -15,6 +16,7 @@ import { groupBatches, pageBatches, type Batch } from './batches.js';
 import type { Compactor } from './compactor.js';
 import type { RecompressionSettings } from './recompression-settings.js';
 import { RecompressionResult, type RecompressionPlan, type Regrouper } from './regrouper.js';
+import type { Trainer } from './trainer.js';
 
 /** A group is repacked by itself once this part of its pages is dead. */
 const MAX_DEAD_SHARE = 0.25;
@@ -47,6 +49,7 @@ export class Recompressor {
     private readonly devices: OpenDevices,
     private readonly tables: PageTables,
     private readonly regrouper: Regrouper,
+    private readonly trainer: Trainer,
     private readonly compactor: Compactor,
     private readonly source: LaneSource,
     private readonly counters: Counters,
@@ -85,7 +88,8 @@ export class Recompressor {
       const cpuMsBefore = counters.recompressCpuMs;
       if (this.tables.groups.departures !== this.departuresSeen) await this.repackGroups(MAX_DEAD_SHARE, signal);
       if (automatic && codecs.length > 0 && clock.nowMs() - this.lastScanMs >= (idleSeconds * 1000) / 4) {
-        for (const { slots } of [...this.devices.values()]) await this.recompressIdle(slots, signal);
+        const shared = this.tables.accounts.tallyOf(undefined);
+        for (const { slots } of [...this.devices.values()]) await this.recompressIdle(slots, shared, signal);
         this.lastScanMs = clock.nowMs();
       }
       if (counters.recompressCpuMs === cpuMsBefore) await this.source.rest();
@@ -121,18 +125,17 @@ export class Recompressor {
     throw new ZswapError('invalid_argument', `No secondary codec matches; by priority they are ${chain}`);
   }
 
-  private async recompressIdle(slots: Slots, signal: AbortSignal): Promise<void> {
+  private async recompressIdle(slots: Slots, shared: PageTally, signal: AbortSignal): Promise<void> {
     const { entries, accounts } = this.tables;
-    const [own, shared] = [accounts.tallyOf(slots.usage), accounts.tallyOf(undefined)];
-    const hasHotPages = own.hot > own.hopeless || (own.shared > 0 && shared.hot > shared.hopeless);
-    if (!hasHotPages) return;
+    const own = accounts.tallyOf(slots.usage);
+    if (own.hot <= own.hopeless && (own.shared === 0 || shared.hot <= shared.hopeless)) return;
     const tick = entries.nowTick();
     const isIdle = (entry: number): boolean =>
       entries.isInPool(entry) && entries.ageSeconds(entries.contentOf(entry), tick) >= this.settings.idleSeconds;
     await this.recompressChosen(slots, this.planFor({}), isIdle, signal);
   }
 
-  private recompressChosen(
+  private async recompressChosen(
     slots: Slots,
     plan: RecompressionPlan,
     isChosen: (entry: number) => boolean,
@@ -147,6 +150,7 @@ export class Recompressor {
       this.counters.recompressedPages += recompressedPages;
       this.counters.recompressSavedBytes += savedBytes;
     };
+    await this.trainer.prepare(slots, plan.codecs, isDue, maxPages);
     const batches = pageBatches(this.tables, slots, this.settings.groupPages, isDue);
     return this.runBatches(batches, plan, count, signal, maxPages);
   }

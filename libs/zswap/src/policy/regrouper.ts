@@ -1,8 +1,10 @@
 import { PAGE_SIZE } from '#system';
+import { Encoding } from '../codecs/codec.js';
 import type { Codec } from '../codecs/codecs.js';
-import type { Lane } from '../codecs/worker-lanes.js';
+import type { Lane } from '../codecs/lane.js';
 import { unlessFaulty } from '../errors.js';
 import type { GroupImage } from '../pages/cold-groups.js';
+import type { ShelvedDictionary } from '../pages/dictionaries.js';
 import { formOf, Kind } from '../pages/entry-table.js';
 import type { PageTables } from '../pages/page-tables.js';
 import type { Pool } from '../pools/pool.js';
@@ -54,13 +56,14 @@ export class Regrouper {
 
   /** Adds what it did to `result`, and resolves to the CPU time that the lane spent, in milliseconds. */
   run(batch: readonly number[], plan: RecompressionPlan, lane: Lane, result: RecompressionResult): Promise<number> {
-    const { entries, contents, pools } = this.tables;
+    const { entries, pools } = this.tables;
     return entries.watching(async (alive) => {
       const members = this.readInto(lane.input, batch);
       if (members.length === 0) return 0;
       for (const { entry } of members) alive.add(entry);
       result.examinedPages += members.length;
-      const encoded = await lane.encode(members.length, plan.codecs);
+      const dictionary = this.dictionaryFor(members);
+      const encoded = await lane.encode(members.length, plan.codecs, dictionary?.loaded);
       // Meanwhile pages may have been overwritten, written back, shared or made hot. Their positions stay empty.
       const unchanged = members.filter(
         ({ entry, form, reference }) =>
@@ -69,14 +72,31 @@ export class Regrouper {
       const pays = this.pays(unchanged, encoded.length);
       if (pays && encoded.length < plan.thresholdBytes * members.length) {
         const image = { ...encoded, data: lane.output.subarray(0, encoded.length), pageCount: members.length };
-        const replace = (): void => this.replace(unchanged, image, plan.priority, result);
+        const used = encoded.encoding === Encoding.zstd ? dictionary : undefined;
+        const replace = (): void => this.replace(unchanged, image, used, plan.priority, result);
         if (this.compactor.makeLeeway()) unlessFaulty(() => pools.beyondBudget(replace));
       } else if (!pays && plan.isLastResort && unchanged.length === members.length && this.standAlone(members)) {
-        for (const { entry } of members) contents.markHopeless(entry);
-        result.hopelessPages += members.length;
+        for (const { entry } of members) this.giveUpOn(entry, plan.priority, result);
       }
       return encoded.cpuMs;
     });
+  }
+
+  /** A group that has another account's page must do without, since that account may come to pay for it. */
+  private dictionaryFor(members: readonly Member[]): ShelvedDictionary | undefined {
+    const { accounts, dictionaries } = this.tables;
+    const account = accounts.of(members[0].entry);
+    return members.every(({ entry }) => accounts.of(entry) === account) ? dictionaries.newest(account) : undefined;
+  }
+
+  private giveUpOn(entry: number, priority: number, result: RecompressionResult): void {
+    const { entries, accounts, contents } = this.tables;
+    // A squeezed page has shrunk, so it is not incompressible. It only has nothing more to gain.
+    if (entries.isSqueezed(entry)) return contents.markCold(entry, priority);
+    contents.markHopeless(entry);
+    result.hopelessPages++;
+    const { device, lru } = accounts.of(entry);
+    if (device && contents.isHuge(entry)) lru.demote(entry);
   }
 
   private readInto(input: Uint8Array, batch: readonly number[]): Member[] {
@@ -124,13 +144,20 @@ export class Regrouper {
     return freed;
   }
 
-  private replace(members: readonly Member[], image: GroupImage, priority: number, result: RecompressionResult): void {
-    const { contents, groups, accounts, pools } = this.tables;
-    const bytesBefore = pools.storedBytes;
+  private replace(
+    members: readonly Member[],
+    image: GroupImage,
+    dictionary: ShelvedDictionary | undefined,
+    priority: number,
+    result: RecompressionResult,
+  ): void {
+    const { contents, groups, accounts, dictionaries, pools } = this.tables;
+    const pageBytes = (): number => pools.storedBytes - dictionaries.storedBytes;
+    const bytesBefore = pageBytes();
     if (image.pageCount === 1) {
-      if (contents.replaceByObject(members[0].entry, image.data, image.encoding, priority) < 0) return;
+      if (contents.replaceBySqueezed(members[0].entry, image, priority, dictionary) < 0) return;
     } else {
-      const group = groups.create(image, accounts.of(members[0].entry));
+      const group = groups.create(image, accounts.of(members[0].entry), dictionary);
       if (group < 0) return;
       for (const { entry, position } of members) {
         contents.replace(entry, formOf(Kind.grouped, position, 0, 0, priority), group);
@@ -138,6 +165,6 @@ export class Regrouper {
     }
     this.limit.track();
     result.recompressedPages += members.length;
-    result.savedBytes += bytesBefore - pools.storedBytes;
+    result.savedBytes += bytesBefore - pageBytes();
   }
 }

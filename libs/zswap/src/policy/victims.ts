@@ -39,7 +39,7 @@ export class Victims {
   /** One account for each batch, until none can give that is not `exhausted`. */
   *of(scope: Scope, exhausted: ReadonlySet<Account>): Generator<Account, undefined> {
     const mayGive = (account: Account): boolean =>
-      !exhausted.has(account) && this.isGiver(account) && (account.device === scope || isIn(account, scope));
+      !exhausted.has(account) && this.isGiver(account) && account.isWithin(scope);
     for (;;) {
       const givers = [...this.giversIn(scope)].filter(mayGive);
       if (givers.length === 0) return;
@@ -79,10 +79,6 @@ export class Victims {
     const tickOf = ({ lru }: Account): number => this.entries.get(lru.oldest, Word.accessTick);
     return accounts.reduce((oldest, account) => (tickOf(account) < tickOf(oldest) ? account : oldest));
   }
-}
-
-function isIn({ cgroup }: Account, scope: Scope): boolean {
-  return scope instanceof Cgroup && cgroup.isWithin(scope);
 }
 
 function treeOf(givers: readonly Account[]): Party {

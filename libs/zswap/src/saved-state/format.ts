@@ -9,6 +9,9 @@
 //   packed        head | encoding u8 | bytes
 //   backed        head | encoding u8 | length u16 | location u48
 //   group         encoding u8 | filter u8 | pages u8 | bytes | members u8 | (position u8 | head) ...
+//   dictionary    cgroup u16 | shelf u8 | pieces u8 | bytes ...       these come first, and a cgroup's older one first
+//   squeezed      head | shelf u8 | encoding u8 | bytes               shelf 0 is no dictionary
+//   shelved group cgroup u16 | shelf u8 | the fields of a group       a group that needs a dictionary
 //   twin          head | slot u32                      a page that shares the bytes of that slot's, which came earlier
 //   erased        slot u32                             a slot of an image that must read as zeros
 //   end           nothing, and it is the file's last byte
@@ -20,7 +23,8 @@
 // Pages in the pool come in the order of their LRU, the oldest first. Of an image, only what it lacks is saved, and as
 // backed pages the checksums of what a failed sync may have lost.
 //
-// Version 1 is the same without twins and without the flags `referenced` and `warm`, so one loader reads both.
+// Version 1 is the same without dictionaries, squeezed pages, twins and the flags `referenced` and `warm`, so one
+// loader reads both.
 import type { BackingMemento } from '#backing';
 import { normalCgroupPath } from '../cgroups/cgroup-tree.js';
 import { Encoding } from '../codecs/codec.js';
@@ -36,7 +40,21 @@ export const BLOCK_HEAD_BYTES = 8;
 /** The header of a device with pages in every cgroup is the largest block there can be. */
 export const MAX_BLOCK_BYTES = 16 * 2 ** 20;
 
-export const RecordType = { end: 0, sameFilled: 1, packed: 2, backed: 3, group: 4, erased: 5, twin: 6 } as const;
+/** A dictionary is longer than `bytes` can be. */
+export const PIECE_BYTES = 32 * 1024;
+
+export const RecordType = {
+  end: 0,
+  sameFilled: 1,
+  packed: 2,
+  backed: 3,
+  group: 4,
+  erased: 5,
+  twin: 6,
+  dictionary: 7,
+  squeezed: 8,
+  shelvedGroup: 9,
+} as const;
 export const HeadFlag = { idle: 1, hopeless: 2, priorityShift: 2, referenced: 16, warm: 32, bound: 64 } as const;
 /** What is known of a page's use: each flag of an entry, with its bit in a head. */
 export const USE_FLAGS = [

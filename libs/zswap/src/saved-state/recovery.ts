@@ -11,6 +11,7 @@ import type { Log } from '../log.js';
 import type { Account, AccountNote } from '../pages/accounts.js';
 import type { Deduplicator } from '../pages/deduplicator.js';
 import { DeviceUsage } from '../pages/device-usage.js';
+import { NO_SHELF } from '../pages/dictionaries.js';
 import { Flag, Kind, Word } from '../pages/entry-table.js';
 import type { PageTables } from '../pages/page-tables.js';
 import type { PoolNote, RecoveringPool } from '../pools/pool-set.js';
@@ -44,7 +45,7 @@ export class Recovery {
 
   /** Returns the devices that were left, by name. */
   run(): Map<string, LeftDevice> {
-    const { entries, groups, pools } = this.tables;
+    const { entries, groups, dictionaries, pools } = this.tables;
     const devices = [...this.devices.values()];
     this.findPublished(devices);
     for (const device of devices) this.judge(device);
@@ -61,6 +62,7 @@ export class Recovery {
       else pools.dropTables(id);
     }
     this.chargeRounding();
+    dictionaries.dropUnused();
     for (const device of devices) this.settleAndQueue(device.entries);
     if (this.spoiledPages > 0) {
       this.log(
@@ -149,16 +151,20 @@ export class Recovery {
 
   /** Keeps the object or the group that the entry points to. */
   private adoptBytes(entry: number): boolean {
-    const { entries, groups, accounts } = this.tables;
-    const [reference, length] = [entries.reference(entry), entries.length(entry)];
-    if (entries.kind(entry) === Kind.object) return this.adoptObject(entries.poolId(entry), reference, length);
+    const { entries, contents, groups, dictionaries, accounts } = this.tables;
+    const [reference, length, account] = [entries.reference(entry), entries.length(entry), accounts.of(entry)];
+    if (entries.kind(entry) === Kind.object) {
+      if (!dictionaries.adopt(account, contents.shelfOf(entry), this.adoptObject)) return false;
+      return this.adoptObject(entries.poolId(entry), reference, length);
+    }
     if (entries.kind(entry) !== Kind.grouped || !groups.records.isReadable(reference)) return false;
     if (length >= groups.pageCount(reference)) return false;
-    if (groups.records.has(reference)) return groups.memberAt(reference, length) === 0;
-    return groups.adopt(reference, accounts.of(entry), (...object) => this.adoptObject(...object));
+    if (!groups.records.has(reference)) return groups.adopt(reference, account, this.adoptObject);
+    const mayJoin = groups.shelf(reference) === NO_SHELF || groups.account(reference) === account;
+    return mayJoin && groups.memberAt(reference, length) === 0;
   }
 
-  private adoptObject(poolId: number, reference: number, length: number): boolean {
+  private readonly adoptObject = (poolId: number, reference: number, length: number): boolean => {
     const note = this.poolNotes[poolId];
     if (!note?.canRecover) return false;
     if (!this.pools.has(poolId)) {
@@ -170,7 +176,7 @@ export class Recovery {
       );
     }
     return (this.pools.get(poolId) as RecoveringPool).adopt(reference, length);
-  }
+  };
 
   /** The drivers can only now say how they round up what has been charged. */
   private chargeRounding(): void {

@@ -1,7 +1,7 @@
 // Shared memory, version 1. It is a folder on a tmpfs with these files:
 //
 //   layout             JSON: the version, and the boot in which the folder was made
-//   catalog            the devices, accounts and pools that the tables name by number     catalog.ts
+//   catalog            devices, accounts, pools and dictionaries, which tables number     catalog.ts
 //   entries, commits   the entry table and its log                                        entry-table.ts, commit-log.ts
 //   groups             cold groups                                                        cold-groups.ts
 //   pages              the pages of all pools

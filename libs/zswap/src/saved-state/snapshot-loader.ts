@@ -4,18 +4,23 @@ import type { Cgroup } from '../cgroups/cgroup.js';
 import { canDecode } from '../codecs/codecs.js';
 import { unpack, type PackedPage } from '../codecs/packed-page.js';
 import { FILTERS } from '../codecs/pointer-filter.js';
+import { dictionaryEngine } from '../codecs/zstd-dictionaries.js';
 import type { BackingLink } from '../devices/backing-link.js';
 import type { DeviceParts } from '../devices/device-parts.js';
 import { unlessFaulty } from '../errors.js';
 import { MAX_GROUP_PAGES } from '../limits.js';
+import type { Account } from '../pages/accounts.js';
 import type { Deduplicator } from '../pages/deduplicator.js';
+import { NO_SHELF, SHELVES, type ShelvedDictionary } from '../pages/dictionaries.js';
 import { formOf, Kind, Word } from '../pages/entry-table.js';
 import type { PageTables } from '../pages/page-tables.js';
 import type { BlockReader } from './block-reader.js';
-import { DAMAGED, HeadFlag, RecordType, USE_FLAGS, type SnapshotHeader } from './format.js';
+import { DAMAGED, HeadFlag, PIECE_BYTES, RecordType, USE_FLAGS, type SnapshotHeader } from './format.js';
 
 interface Head {
   readonly slot: number;
+  /** The cgroup's place in the header. */
+  readonly position: number;
   readonly cgroup: Cgroup;
   readonly checksum: number;
   readonly tick: number;
@@ -42,6 +47,8 @@ export function checkSameBacking(header: SnapshotHeader, link: BackingLink | und
 /** Fills an empty device from its saved pages, whatever the limits say. Writeback brings it back within them. */
 export class SnapshotLoader {
   private readonly cgroups: Cgroup[];
+  /** By a cgroup's position and the shelf that they were saved from. They are pinned until all pages are in. */
+  private readonly dictionaries = new Map<number, ShelvedDictionary[]>();
   private readonly page = new Uint8Array(PAGE_SIZE);
 
   constructor(
@@ -57,8 +64,13 @@ export class SnapshotLoader {
 
   async load(): Promise<void> {
     this.device.budget.restore(this.header.budget);
-    do await this.reader.readBlock();
-    while (this.tables.pools.beyondBudget(() => this.loadBlock()));
+    try {
+      do await this.reader.readBlock();
+      while (this.tables.pools.beyondBudget(() => this.loadBlock()));
+    } finally {
+      for (const { account, shelf } of [...this.dictionaries.values()].flat())
+        this.tables.dictionaries.release(account, shelf);
+    }
     this.reader.expectEnd();
   }
 
@@ -71,6 +83,9 @@ export class SnapshotLoader {
       else if (type === RecordType.packed) this.loadPacked(this.readHead());
       else if (type === RecordType.backed) this.loadBacked(this.readHead());
       else if (type === RecordType.group) this.loadGroup();
+      else if (type === RecordType.dictionary) this.loadDictionary(this.readPosition());
+      else if (type === RecordType.squeezed) this.loadSqueezed(this.readHead());
+      else if (type === RecordType.shelvedGroup) this.loadGroup(this.readDictionary(this.readPosition()));
       else if (type === RecordType.twin) this.loadTwin(this.readHead());
       else if (type === RecordType.erased) this.device.link?.noteChanged(this.readSlot());
       else throw new Error(`it has a record of the unknown type ${type}`);
@@ -95,6 +110,37 @@ export class SnapshotLoader {
     if (entry < 0) throw new Error(NO_ROOM);
     if (head.flags & HeadFlag.hopeless && entries.kind(entry) === Kind.object) contents.markHopeless(entry);
     this.enter(head, entry);
+  }
+
+  private loadDictionary(position: number): void {
+    const { reader } = this;
+    const { accounts, dictionaries } = this.tables;
+    if (!dictionaryEngine()) throw new Error('it has pages with a zstd dictionary, which needs libzstd');
+    const shelf = reader.number(1, SHELVES.length + 1);
+    const bytes = Buffer.concat(Array.from({ length: reader.number(1) }, () => reader.bytes(PIECE_BYTES)));
+    const shelves = this.dictionaries.get(position) ?? [];
+    if (shelf === NO_SHELF || shelves[shelf] || bytes.length === 0) throw new Error('a dictionary is out of place');
+    // Two saved cgroups may have become one, and each needs shelves of its own.
+    const account = shelves.find(Boolean)?.account ?? accounts.create(this.device.usage, this.cgroups[position].heir);
+    const dictionary = dictionaries.add(account, bytes);
+    if (!dictionary || !dictionaries.pin(dictionary)) throw new Error(NO_ROOM);
+    shelves[shelf] = dictionary;
+    this.dictionaries.set(position, shelves);
+  }
+
+  private loadSqueezed(head: Head): void {
+    const { entries, accounts, contents } = this.tables;
+    const dictionary = this.readDictionary(head.position);
+    const squeezed = { encoding: this.readEncoding(), data: this.reader.bytes(PAGE_SIZE) };
+    const entry = this.createEntry(head, dictionary?.account);
+    try {
+      if (contents.replaceBySqueezed(entry, squeezed, head.priority, dictionary) < 0) throw new Error(NO_ROOM);
+    } finally {
+      if (entries.kind(entry) === Kind.empty) entries.free(entry);
+    }
+    accounts.of(entry).lru.append(entry);
+    this.enter(head, entry);
+    if (this.dedup.mode) this.dedup.merge(entry, this.page);
   }
 
   private loadTwin(head: Head): void {
@@ -139,7 +185,7 @@ export class SnapshotLoader {
     this.restoreUse(head, entry);
   }
 
-  private loadGroup(): void {
+  private loadGroup(dictionary?: ShelvedDictionary): void {
     const { reader } = this;
     const { groups, contents } = this.tables;
     const image = {
@@ -152,11 +198,14 @@ export class SnapshotLoader {
     for (let left = reader.number(1, image.pageCount + 1); left > 0; left--) {
       const position = reader.number(1, image.pageCount);
       const head = this.readHead();
-      const account = this.device.slots.openAccount(head.cgroup);
-      group ||= groups.create(image, account);
+      if (dictionary && !this.dictionaries.get(head.position)?.includes(dictionary)) {
+        throw new Error(`page ${head.slot} needs another cgroup's dictionary`);
+      }
+      const account = dictionary?.account ?? this.device.slots.openAccount(head.cgroup);
+      group ||= groups.create(image, account, dictionary);
       if (group < 0) throw new Error(NO_ROOM);
       if (groups.memberAt(group, position) !== 0) throw new Error('two pages claim one place in a group');
-      const entry = this.createEntry(head);
+      const entry = this.createEntry(head, account);
       contents.attach(entry, formOf(Kind.grouped, position, 0, 0, head.priority), group);
       account.lru.append(entry);
       this.enter(head, entry);
@@ -165,8 +214,11 @@ export class SnapshotLoader {
     if (group > 0 && this.dedup.mode) for (const entry of groups.members(group)) this.dedup.merge(entry, this.page);
   }
 
-  private createEntry({ slot, cgroup, checksum, tick }: Head): number {
-    return this.tables.entries.create(slot, this.device.slots.openAccount(cgroup).id, checksum, tick);
+  private createEntry(
+    { slot, cgroup, checksum, tick }: Head,
+    account: Account = this.device.slots.openAccount(cgroup),
+  ): number {
+    return this.tables.entries.create(slot, account.id, checksum, tick);
   }
 
   private enter(head: Head, entry: number): void {
@@ -181,11 +233,23 @@ export class SnapshotLoader {
   private readHead(): Head {
     const { reader } = this;
     const slot = this.readSlot();
-    const cgroup = this.cgroups[reader.number(2, this.cgroups.length)];
+    const position = this.readPosition();
+    const cgroup = this.cgroups[position];
     const checksum = reader.number(4);
     const tick = this.tables.entries.tickAtAge(reader.number(4));
     const flags = reader.number(1, HeadFlag.bound);
-    return { slot, cgroup, checksum, tick, flags, priority: (flags >>> HeadFlag.priorityShift) & 3 };
+    return { slot, position, cgroup, checksum, tick, flags, priority: (flags >>> HeadFlag.priorityShift) & 3 };
+  }
+
+  private readPosition(): number {
+    return this.reader.number(2, this.cgroups.length);
+  }
+
+  private readDictionary(position: number): ShelvedDictionary | undefined {
+    const shelf = this.reader.number(1, SHELVES.length + 1);
+    const dictionary = this.dictionaries.get(position)?.[shelf];
+    if (shelf !== NO_SHELF && !dictionary) throw new Error('a page needs a dictionary that it does not have');
+    return dictionary;
   }
 
   private readSlot(): number {

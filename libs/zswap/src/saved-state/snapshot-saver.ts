@@ -6,10 +6,11 @@ import type { ImageWriter } from '../devices/image-writer.js';
 import { unlessFaulty } from '../errors.js';
 import type { Log } from '../log.js';
 import type { Account } from '../pages/accounts.js';
+import { NO_SHELF, SHELVES } from '../pages/dictionaries.js';
 import { Flag, Kind, Word } from '../pages/entry-table.js';
 import type { PageTables } from '../pages/page-tables.js';
 import { BlockWriter } from './block-writer.js';
-import { DAMAGED, HeadFlag, RecordType, USE_FLAGS, type SnapshotHeader } from './format.js';
+import { DAMAGED, HeadFlag, PIECE_BYTES, RecordType, USE_FLAGS, type SnapshotHeader } from './format.js';
 
 /** Writes out one device, on which nothing else is going on. */
 export class SnapshotSaver {
@@ -17,10 +18,12 @@ export class SnapshotSaver {
   private readonly accounts: Account[];
   private readonly positions: Map<Account, number>;
   private readonly savedGroups = new Bitmap();
+  private readonly savedDictionaries = new Set<unknown>();
   /** By shared content: the alias on this device that is saved with the bytes. The others are saved as its twins. */
   private bearers = new Uint32Array(0);
   /** The shared content whose bytes are in the file. */
   private readonly savedContents = new Bitmap();
+  private readonly page = new Uint8Array(PAGE_SIZE);
   private readonly nowTick: number;
   private damagedPages = 0;
 
@@ -48,11 +51,10 @@ export class SnapshotSaver {
 
   /** An image may be changed by others before the next start, so only what could not be written to it is saved. */
   private async saveUnwritten(image: ImageWriter): Promise<void> {
-    const { writer } = this;
+    const { writer, page } = this;
     const { entries, pages } = this.tables;
     const { dirty, erased, suspect } = image;
     await this.writeHeader({ hasPages: dirty.size + erased.size + suspect.size > 0, image: image.path });
-    const page = new Uint8Array(PAGE_SIZE);
     for (const slot of dirty) {
       const entry = this.device.slots.index.get(slot);
       if (entries.kind(entry) === Kind.sameFilled) this.putSameFilled(entry);
@@ -77,6 +79,7 @@ export class SnapshotSaver {
     const { entries } = this.tables;
     const { index } = this.device.slots;
     await this.writeHeader({ hasPages: this.accounts.length > 0, backing });
+    for (const account of this.accounts) await this.saveDictionaries(account);
     this.findBearers();
     for (const account of this.accounts) {
       for (const entry of account.lru) {
@@ -91,6 +94,25 @@ export class SnapshotSaver {
       else if (entries.isBacked(entry) && link) await this.putCopyOfBacked(entry, link);
       if (writer.isFull) await writer.writeBlock();
     }
+  }
+
+  /** One that cannot be read is left out, and its pages are saved as damaged. */
+  private async saveDictionaries(account: Account): Promise<void> {
+    const { dictionaries } = this.tables;
+    const inUse = SHELVES.flatMap((shelf) => dictionaries.on(account, shelf) ?? []).filter(({ home }) => home);
+    for (const dictionary of inUse.sort((a, b) => a.facts.generation - b.facts.generation)) {
+      const bytes = unlessFaulty(() => dictionaries.load(dictionary))?.bytes;
+      if (!bytes) continue;
+      this.savedDictionaries.add(dictionary);
+      this.writer.number(RecordType.dictionary, 1).number(this.positions.get(account) as number, 2);
+      this.writer.number(dictionary.shelf, 1).number(Math.ceil(bytes.length / PIECE_BYTES), 1);
+      for (let at = 0; at < bytes.length; at += PIECE_BYTES) this.writer.bytes(bytes.subarray(at, at + PIECE_BYTES));
+      await this.writer.writeBlock();
+    }
+  }
+
+  private lacksDictionary(account: Account, shelf: number): boolean {
+    return shelf !== NO_SHELF && !this.savedDictionaries.has(this.tables.dictionaries.on(account, shelf));
   }
 
   /** A group is written with all its pages at once, so their bearers must be known before their turn. */
@@ -121,7 +143,18 @@ export class SnapshotSaver {
     if (entry !== this.bearerOf(content)) this.putTwin(entry);
     else if (entries.kind(content) === Kind.grouped && this.takesGroup(entries.reference(content))) {
       this.putGroup(entries.reference(content));
-    } else this.putPacked(entry, unlessFaulty(() => pages.pack(entry)) ?? DAMAGED);
+    } else if (entries.isSqueezed(content)) this.putSqueezed(entry, content);
+    else this.putPacked(entry, unlessFaulty(() => pages.pack(entry)) ?? DAMAGED);
+  }
+
+  private putSqueezed(entry: number, content: number): void {
+    const { entries, accounts, contents, pages } = this.tables;
+    const shelf = contents.shelfOf(content);
+    const data = unlessFaulty(() => (pages.read(entry, this.page), contents.storedBytes(content)));
+    if (!data || this.lacksDictionary(accounts.of(content), shelf)) return this.putPacked(entry, DAMAGED);
+    this.writer.number(RecordType.squeezed, 1);
+    this.putHead(entry).number(shelf, 1).number(entries.encoding(content), 1).bytes(data);
+    this.noteSaved(entry);
   }
 
   /** A device that only shares some of a group's pages saves those alone: the rest is other devices' data. */
@@ -149,6 +182,11 @@ export class SnapshotSaver {
     const isRepacked = entries.kind(entries.contentOf(entry)) === Kind.grouped;
     this.writer.number(RecordType.packed, 1);
     this.putHead(entry, isRepacked).number(encoding, 1).bytes(data);
+    this.noteSaved(entry);
+  }
+
+  private noteSaved(entry: number): void {
+    const { entries } = this.tables;
     if (entries.kind(entry) !== Kind.alias) return;
     this.makeBearer(entry);
     this.savedContents.add(entries.reference(entry));
@@ -181,9 +219,17 @@ export class SnapshotSaver {
       .map((member) => this.bearerOf(member))
       .filter((entry) => entry !== 0);
     const image = unlessFaulty(() => groups.image(group));
-    if (!image) return members.forEach((entry) => this.putPacked(entry, DAMAGED));
+    const [account, shelf] = [groups.account(group), groups.shelf(group)];
+    if (!image || this.lacksDictionary(account, shelf))
+      return members.forEach((entry) => this.putPacked(entry, DAMAGED));
 
-    this.writer.number(RecordType.group, 1).number(image.encoding, 1).number(image.filter, 1);
+    if (shelf === NO_SHELF) this.writer.number(RecordType.group, 1);
+    else
+      this.writer
+        .number(RecordType.shelvedGroup, 1)
+        .number(this.positions.get(account) as number, 2)
+        .number(shelf, 1);
+    this.writer.number(image.encoding, 1).number(image.filter, 1);
     this.writer.number(image.pageCount, 1).bytes(image.data).number(members.length, 1);
     for (const entry of members) {
       this.writer.number(entries.length(entries.contentOf(entry)), 1);
