@@ -36,6 +36,10 @@ export class ImageMedium extends Medium implements InPlaceStore {
     );
   }
 
+  unsyncedSlots(): number[] {
+    return [...this.unsynced.keys()];
+  }
+
   async open(): Promise<void> {
     this.world.check(!this.isOpen, 'A store was opened twice');
     await this.world.delay();

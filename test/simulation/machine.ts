@@ -118,6 +118,10 @@ export class Machine {
     if (world.random.chance(0.3)) {
       await world.advance(world.random.below(60));
       world.reach('crash while closing');
+      // An image that hung at the stop has confirmed nothing since its last sync, and a power cut may take that.
+      for (const { image, model } of this.clients) {
+        if (image && image.lastFaultMoment > calledAt) for (const slot of image.unsyncedSlots()) model.forget(slot);
+      }
       return this.crash();
     }
     const failure = await world.finish(closing);

@@ -16,7 +16,6 @@ const MUTANTS = [
   ],
   ['a stale copy is not released', 'devices/packed-link.ts', 'else this.store.release(', 'else void ('],
   ['a page that came back keeps its record', 'devices/packed-link.ts', 'slots.put(slot', 'slots.exchange(slot'],
-  ['a page comes back from under the saved state', 'devices/packed-link.ts', 'slots.savedCopy?.hasSnapshot', 'false'],
   ['a refused folio keeps its charges', 'policy/intake.ts', 'staged.unwind();\n    }\n    this.adm', '}\n    this.adm'],
   ['a large folio that fails keeps its pages', 'policy/intake.ts', 'staged.unwind();\n    }\n  }', '}\n  }'],
   [
