@@ -73,16 +73,21 @@ describe('a store at a limit', () => {
     );
   });
 
-  it('waits for the oldest pages to go, so that a burst leaves the newest in RAM', async () => {
-    const { cache, device } = await bench.open({ maxBytes: MIB / 2 }, { backing: bench.swapfile() });
-    const pages = pagesOf(text, 0, 1000);
-    await Promise.all(Array.from({ length: 250 }, (_, at) => device.store(at * 4, pagesOf(pages, at * 4, 4))));
-    await bench.tick(cache);
-    const places = await marks(device, 'w');
-    expect([places.slice(0, 200), cache.stats().counters.pswpout]).toEqual(['w'.repeat(200), 0]);
-    expect(places.slice(-200).replaceAll('.', '').length).toBeLessThan(20);
-    await expectPages(device, 0, pages);
-  });
+  it.each([0, 700])(
+    'waits %d ms for the oldest pages to go, so that a burst leaves the newest in RAM',
+    async (slowMs) => {
+      const { cache, device } = await bench.open({ maxBytes: MIB / 2 }, { backing: bench.swapfile() });
+      const resume = bench.hang('test', 'write');
+      void until(() => device.stats().waitingRequests > 0).then(() => setTimeout(resume, slowMs));
+      const pages = pagesOf(text, 0, 1000);
+      await Promise.all(Array.from({ length: 250 }, (_, at) => device.store(at * 4, pagesOf(pages, at * 4, 4))));
+      await bench.tick(cache);
+      const places = await marks(device, 'w');
+      expect([places.slice(0, 200), cache.stats().counters.pswpout]).toEqual(['w'.repeat(200), 0]);
+      expect(places.slice(-200).replaceAll('.', '').length).toBeLessThan(20);
+      await expectPages(device, 0, pages);
+    },
+  );
 
   it('sends pages that will not shrink to disk before older ones that do', async () => {
     const { cache, device } = await bench.open({ maxBytes: MIB }, { backing: bench.swapfile() });

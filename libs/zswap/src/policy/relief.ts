@@ -82,22 +82,19 @@ export class Relief {
     return hasGained;
   }
 
-  /**
-   * Whether a store that has found no room under the limit should wait for some. Only one that `isLastChance` waits for
-   * a backing store that has outlasted our patience, which may be another device's.
-   */
-  isWorthWaitingFor(limit: Limit, isLastChance: boolean): boolean {
+  /** Whether a store that has found no room should wait for some. A patient one also waits for a slow backing store. */
+  isWorthWaitingFor(limit: Limit, isPatient: boolean): boolean {
     if (limit.limitBytes === 0 || limit.loadBytes === 0 || this.jobs.stopSignal.aborted) return false;
     if (this.storesMayWait || this.reclaimer.canGive(limit.scope)) return true;
-    return isLastChance && this.reclaimer.isSlowToGive(limit.scope);
+    return isPatient && this.reclaimer.isSlowToGive(limit.scope);
   }
 
   /** Resolves to true when there may be room, and to false when none is coming by the deadline. Lower ranks go first. */
-  async nextGain(limit: Limit, rank: number, deadlineMs: number, isLastChance: boolean): Promise<boolean> {
+  async nextGain(limit: Limit, rank: number, deadlineMs: number, isPatient: boolean): Promise<boolean> {
     const round = this.roundOf(limit);
     this.watch(limit);
     if (round.isUnderWay && (await round.room.wait(rank, deadlineMs))) return true;
-    if (!isLastChance || !this.reclaimer.isSlowToGive(limit.scope) || this.jobs.stopSignal.aborted) return false;
+    if (!isPatient || !this.reclaimer.isSlowToGive(limit.scope) || this.jobs.stopSignal.aborted) return false;
     // No round is there to tell when the slow batch ends.
     await round.room.wait(rank, Math.min(deadlineMs, this.clock.nowMs() + POLL_MS));
     return true;

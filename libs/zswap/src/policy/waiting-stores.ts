@@ -3,6 +3,7 @@ import type { Cgroup } from '../cgroups/cgroup.js';
 import type { DeviceUsage } from '../pages/device-usage.js';
 import type { Refusal, RefusalReason, StoreResult } from '../refusal.js';
 import type { Admission } from './admission.js';
+import type { Limit } from './pressure.js';
 import type { Relief } from './relief.js';
 
 /** How long a line of stores may stand still. */
@@ -40,7 +41,8 @@ export class WaitingStores {
 
   isWorthwhile(cgroup: Cgroup, { reason }: Refusal, isLastChance: boolean): boolean {
     if (!LIMIT_REASONS.includes(reason)) return false;
-    return this.relief.isWorthWaitingFor(this.admission.blockingLimit(this.usage, cgroup), isLastChance);
+    const limit = this.admission.blockingLimit(this.usage, cgroup);
+    return this.relief.isWorthWaitingFor(limit, isLastChance || this.holdsMostOf(limit));
   }
 
   /** Repeats the attempt whenever relief has made room, until it succeeds or no more room is coming. */
@@ -58,15 +60,19 @@ export class WaitingStores {
         if (!refusal || !isComing || !this.isWorthwhile(cgroup.heir, refusal, isLastChance)) return refusal;
 
         const limit = this.admission.blockingLimit(usage, cgroup.heir);
-        const holdsMost = 2 * usage.footprintBytes >= limit.loadBytes;
+        const holdsMost = this.holdsMostOf(limit);
         const patienceMs = PATIENCE_MS[isLastChance ? 'lastChance' : holdsMost ? 'forItself' : 'forOthers'];
         const deadlineMs = Math.max(arrivalMs, line.lastMoveMs) + patienceMs;
         if (clock.nowMs() >= deadlineMs) return refusal;
         // Those with nowhere else to go come first, and then the devices that hold the least.
         const rank = usage.footprintBytes - (isLastChance ? limit.loadBytes * 2 : 0);
-        isComing = await this.relief.nextGain(limit, rank, deadlineMs, isLastChance);
+        isComing = await this.relief.nextGain(limit, rank, deadlineMs, isLastChance || holdsMost);
       }
     });
+  }
+
+  private holdsMostOf(limit: Limit): boolean {
+    return 2 * this.usage.footprintBytes >= limit.loadBytes;
   }
 
   private lineOf(cgroup: Cgroup, isLastChance: boolean): Line {
