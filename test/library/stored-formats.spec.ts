@@ -21,6 +21,17 @@ function pointers(slot: number): Buffer {
   return page;
 }
 
+/** Puts a fixture's files in the scratch folder and its shared memory in place, and gives the options that find it. */
+function asKilled(version: string) {
+  cpSync(fileURLToPath(new URL(`../fixtures/${version}/killed`, import.meta.url)), bench.path('.'), {
+    recursive: true,
+  });
+  const folder = sharedFolderOf(bench.tmpfs, 'fixture');
+  mkdirSync(folder, { mode: 0o700 });
+  execFileSync('tar', ['-xzf', bench.path('shared-memory.tar.gz'), '-C', folder]);
+  return { instanceId: 'fixture', sharedMemory: bench.tmpfs, otherDrivers: builtInDrivers };
+}
+
 describe('files of version 1', () => {
   beforeEach(() =>
     cpSync(fileURLToPath(new URL('../fixtures/v1', import.meta.url)), bench.path('.'), { recursive: true }),
@@ -70,12 +81,7 @@ describe('files of version 1', () => {
 
 describe('shared memory of version 1', () => {
   it('gives back pages of every kind and every driver, with what an image lacks', async () => {
-    const fixture = fileURLToPath(new URL('../fixtures/v1/killed', import.meta.url));
-    cpSync(fixture, bench.path('.'), { recursive: true });
-    const folder = sharedFolderOf(bench.tmpfs, 'fixture');
-    mkdirSync(folder, { mode: 0o700 });
-    execFileSync('tar', ['-xzf', bench.path('shared-memory.tar.gz'), '-C', folder]);
-    const cache = bench.cache({ instanceId: 'fixture', sharedMemory: bench.tmpfs, otherDrivers: builtInDrivers });
+    const cache = bench.cache(asKilled('v1'));
     const open = (name: string, type) =>
       addDevice(cache, {
         name,
@@ -101,4 +107,23 @@ describe('shared memory of version 1', () => {
     await expectPages(await open('image', 'image'), 0, Buffer.concat([text(0), zeros(2), noise(3), text(4)]));
     expect(bench.logs).toEqual([]);
   });
+});
+
+it.each(['saved pages of version 2', 'shared memory'])('%s give back pages that need dictionaries', async (source) => {
+  const isSaved = source !== 'shared memory';
+  if (isSaved) cpSync(new URL('../fixtures/v2/dense.state', import.meta.url), bench.path('dense.state'));
+  const { cache, device } = await bench.open(isSaved ? {} : asKilled('v2'), {
+    sizeBytes: 64 * PAGE_SIZE,
+    stateFile: bench.path('dense.state'),
+  });
+  const phrased = (slot: number) => pointers(slot).fill(noise(100), 0, 1024);
+  const pages = [
+    ...[0, 1, 2, 2, 0, 1].map(pointers),
+    ...[6, 7, 8, 9].map(phrased),
+    pointers(10),
+    pointers(10),
+    zeros(1),
+  ];
+  await expectPages(device, 0, Buffer.concat(pages));
+  expect(cache.stats()).toMatchObject({ tiers: { cold: 4, shared: 8 }, recompression: { groups: 2, dictionaries: 2 } });
 });
