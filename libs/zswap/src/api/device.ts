@@ -29,7 +29,7 @@ export interface WritebackOptions {
 }
 
 /**
- * A range of 4 KiB slots. A request is answered at once when RAM is enough, and with a promise when it needs the
+ * A range of 4 KiB slots. A request is answered at once when RAM is enough, and with a promise when it needs a
  * backing store; `await` takes both. Requests on the same slots take effect in the order of the calls. Data to be
  * stored may be reused as soon as the call returns.
  */

@@ -76,7 +76,7 @@ export interface PoolInfo {
   readonly recompression: RecompressionSettings;
   readonly poolBytes: number;
   readonly peakBytes: number;
-  /** Whether stores are being refused for the pool's limit. */
+  /** Whether the pool has reached its limit, and has had no relief since. */
   readonly full: boolean;
   /** The size that the pool is kept under: `maxBytes`, or less if memory does not allow that. */
   readonly targetBytes: number;

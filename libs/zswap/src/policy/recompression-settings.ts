@@ -7,11 +7,11 @@ import type { Log } from '../log.js';
 export interface RecompressionOptions {
   /** Up to three secondary codecs, by priority. Default: zstd. */
   readonly codecs?: readonly CodecChoice[];
-  /** Whether idle pages are recompressed without being asked for. Default: yes. */
+  /** Whether idle pages, and older ones near a limit, are recompressed without being asked for. Default: yes. */
   readonly automatic?: boolean;
-  /** How long a page must have been unused for that. Default: 180. */
+  /** How long a page must have been unused to count as idle. Default: 180. */
   readonly idleSeconds?: number;
-  /** How much of one core it may take. Default: 20. */
+  /** How much of one core the idle pages may take. Default: 20. */
   readonly cpuPercent?: number;
   /** How many neighbouring pages are compressed together; 1 turns cold groups off. Default: 12, the most. */
   readonly groupPages?: number;
