@@ -1,10 +1,10 @@
 // A real guest with the QEMU options that docs/recipes.md gives.
 import { readFileSync } from 'node:fs';
-import { connect } from 'node:net';
 import { join } from 'node:path';
 import { afterAll, expect, it } from '@jest/globals';
 import { launch, outputOf } from '../support/cli.js';
 import { cleanUp, ROOT, scratchFolder, startDaemon, until } from '../support/daemon.js';
+import { inMonitor } from '../support/qemu-monitor.js';
 
 const timeoutMs = 600_000;
 const monitorPath = join(scratchFolder(), 'monitor');
@@ -12,16 +12,7 @@ let guest;
 
 afterAll(() => (guest?.child.kill(), cleanUp()));
 
-/** Runs one command in QEMU's monitor, and resolves to the guest's state after it. */
-async function stateAfter(command = '') {
-  let output = '';
-  const socket = connect(monitorPath);
-  socket.write(`${command}\ninfo status\n`);
-  for await (const chunk of socket) {
-    const state = /VM status: (.*)\r/.exec((output += chunk))?.[1];
-    if (state) return state;
-  }
-}
+const stateAfter = async (command = '') => (await inMonitor(monitorPath, command)).state;
 
 it(
   'keeps a guest running when the pool is full, and pauses it with its pages intact while the daemon is away',

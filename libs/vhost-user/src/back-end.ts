@@ -1,5 +1,7 @@
+import { closeSync } from 'node:fs';
 import type { Session } from '#block-device';
 import { andThen, type Eventually } from '#system';
+import { Agreement } from './agreement.js';
 import { Commands } from './commands.js';
 import type { DiskSettings, ServerContext, VhostUserLog } from './context.js';
 import { diskConfig } from './disk-config.js';
@@ -32,7 +34,7 @@ export interface Line {
 /** One front end's disk: does what its messages say. */
 export class BackEnd implements Guest {
   features = 0n;
-  acknowledges = false;
+  readonly agreement = new Agreement();
   inflight: InflightRegion | undefined;
   readonly memory: GuestMemory;
   readonly commands: Commands;
@@ -41,6 +43,7 @@ export class BackEnd implements Guest {
   readonly stats: VhostUserStats;
   readonly log: VhostUserLog;
   private readonly queues = new Map<number, Queue>();
+  private backChannel: number | undefined;
   private isClosed = false;
 
   constructor(
@@ -59,11 +62,12 @@ export class BackEnd implements Guest {
 
   /** Gives the reply, if the message has one of its own. No other message may be handled before it has resolved. */
   handle(type: number, payload: Payload, descriptors: number[]): Eventually<Reply | undefined> {
+    this.agreement.noteMessage(type);
     switch (type) {
       case Message.getFeatures:
         return { payload: uint64Bytes(allOf(Feature)) };
       case Message.getProtocolFeatures:
-        return { payload: uint64Bytes(allOf(ProtocolFeature)) };
+        return { payload: uint64Bytes(this.agreement.offer) };
       case Message.getQueueCount:
         return { payload: uint64Bytes(this.disk.maxQueues) };
       case Message.getMaxRegions:
@@ -73,12 +77,14 @@ export class BackEnd implements Guest {
       case Message.setFeatures:
         return this.setFeatures(offered(payload.bits(), Feature));
       case Message.setProtocolFeatures:
-        this.acknowledges = (offered(payload.bits(), ProtocolFeature) & ProtocolFeature.acknowledge) !== 0n;
-        return undefined;
+        return void this.agreement.settle(offered(payload.bits(), ProtocolFeature));
       case Message.setOwner:
         return undefined;
       case Message.resetOwner:
         return this.whileStopped([...this.queues.values()], () => this.queues.forEach((one) => one.setKick(undefined)));
+      case Message.setBackChannel:
+        onlyOne(descriptors);
+        return void this.setBackChannel(descriptors.pop());
       case Message.setMemoryTable:
         return void this.setMemoryTable(payload, descriptors);
       case Message.addRegion:
@@ -117,6 +123,13 @@ export class BackEnd implements Guest {
     for (const queue of this.queues.values()) queue.close();
     this.memory.clear();
     this.inflight?.close();
+    this.setBackChannel(undefined);
+  }
+
+  /** It is only held, since a front end may take its end for ours. */
+  private setBackChannel(descriptor: number | undefined): void {
+    if (this.backChannel !== undefined) closeSync(this.backChannel);
+    this.backChannel = descriptor;
   }
 
   private setFeatures(features: bigint): Eventually<undefined> {

@@ -9,6 +9,7 @@ import { ProtocolViolation } from './protocol.js';
 
 const MESSAGES_PER_TURN = 8;
 const OPEN_RETRY_MS = 100;
+const SILENCE_MS = 5000;
 
 /** Opens the socket's device, or throws if that refuses clients for now. It calls `disconnect` to drop the client. */
 export type OpenDevice = (disconnect: () => void) => OpenExport;
@@ -17,7 +18,8 @@ export type OpenDevice = (disconnect: () => void) => OpenExport;
 export class Connection implements Client, Line {
   private readonly channel: Channel;
   private open: { session: Session; backEnd: BackEnd } | undefined;
-  private retryTimer: NodeJS.Timeout | undefined;
+  /** For the next try to open the device, and after that for the first message. */
+  private timer: NodeJS.Timeout | undefined;
   private isHandling = false;
   private isClosed = false;
 
@@ -62,26 +64,34 @@ export class Connection implements Client, Line {
     if (this.isClosed) return;
     this.isClosed = true;
     this.server.stats.connectionsOpen--;
-    clearTimeout(this.retryTimer);
+    clearTimeout(this.timer);
     this.open?.backEnd.close();
     this.channel.close();
     this.open?.session.close();
   };
 
-  /** The front end is kept waiting and not turned away, since QEMU 7.2 never comes back after a failed first message. */
+  /** The front end is kept waiting and not turned away, since most kinds would never come back. */
   private readonly tryToOpen = (): void => {
     let opened: OpenExport;
     try {
       opened = this.openDevice(() => this.drop('its device is being reset or removed'));
     } catch (error) {
-      if (!this.retryTimer) this.disk.log('warn', 'A vhost-user client has to wait', { reason: messageOf(error) });
-      this.retryTimer = setTimeout(this.tryToOpen, OPEN_RETRY_MS);
+      if (!this.timer) this.disk.log('warn', 'A vhost-user client has to wait', { reason: messageOf(error) });
+      this.timer = setTimeout(this.tryToOpen, OPEN_RETRY_MS);
       return this.watchForEnd();
     }
     const session = new Session(opened, this);
     this.open = { session, backEnd: new BackEnd(session, this.server, this.disk, this) };
     this.disk.log('debug', 'A vhost-user client has connected');
     this.watchForMessages();
+    this.timer = setTimeout(this.warnIfSilent, SILENCE_MS);
+  };
+
+  /** See agreement.ts. Such a QEMU overlooks every later hang-up too, also while its guest runs. */
+  private readonly warnIfSilent = (): void => {
+    if (this.open?.backEnd.agreement.hasBegun) return;
+    const advice = 'If it is QEMU and its guest runs, the disk stands still until you pause and resume that guest';
+    this.disk.log('warn', `A vhost-user client has connected and says nothing. ${advice}`);
   };
 
   private watchForMessages(): void {
@@ -123,7 +133,7 @@ export class Connection implements Client, Line {
   private answer(backEnd: BackEnd, { type, wantsReply }: Received, reply: Reply | undefined): void {
     try {
       if (reply) this.channel.reply(type, reply.payload, reply.descriptor);
-      else if (wantsReply && backEnd.acknowledges) this.channel.reply(type, uint64Bytes(0));
+      else if (wantsReply && backEnd.agreement.acknowledges) this.channel.reply(type, uint64Bytes(0));
     } finally {
       if (reply?.descriptor !== undefined) closeSync(reply.descriptor);
     }

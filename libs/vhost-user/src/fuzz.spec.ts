@@ -97,6 +97,7 @@ it(
       const sound = [
         [Message.setFeatures, u64(2 ** 32 + 2 ** 30 + 2 ** 29)],
         [Message.resetOwner, u64()],
+        [Message.setBackChannel, u64(), ring.error],
         [Message.setMemoryTable, Buffer.concat([u64(2), ...regions]), ramFile, ramFile],
         [Message.addRegion, u64(0, 0, RAM_BYTES, 0, 0), ramFile],
         [Message.removeRegion, Buffer.concat([u64(0), random.pick(regions)])],

@@ -146,6 +146,24 @@ it('gives a socket to one front end at a time', async () => {
   expect(statSync(path).mode & 0o777).toBe(0o600);
 });
 
+it('serves a front end that has overlooked a restart, and agrees on nothing anew', async () => {
+  const { front, path } = await rig.guest();
+  await front.stop();
+  const write = front.ring.write(0, page);
+  await front.open(path).start();
+  await write;
+});
+
+it.each([
+  ['QEMU', Message.getFeatures, 0x1229],
+  ['the others', Message.setOwner, 0x9229],
+])('offers changes of single regions to all but QEMU: %s', async (_, firstMessage, features) => {
+  const front = frontEnd().open((await rig.disk()).path);
+  front.send(frame(firstMessage));
+  if (firstMessage === Message.getFeatures) await front.reply(firstMessage);
+  expect((await front.ask(Message.getProtocolFeatures)).payload).toEqual(u64(features));
+});
+
 it('keeps a front end waiting while its device refuses clients', async () => {
   const device = new MemoryDevice(4096);
   let tries = 0;

@@ -18,6 +18,7 @@ export const Message = {
   setProtocolFeatures: 16,
   getQueueCount: 17,
   enableRing: 18,
+  setBackChannel: 21,
   getConfig: 24,
   getInflight: 31,
   setInflight: 32,
@@ -44,6 +45,8 @@ export const Feature = {
 export const ProtocolFeature = {
   multiQueue: 1n << 0n,
   acknowledge: 1n << 3n,
+  /** We have nothing to send there, but user-mode Linux 6.1 gets no interrupt line for the disk without it. */
+  backChannel: 1n << 5n,
   config: 1n << 9n,
   inflight: 1n << 12n,
   regions: 1n << 15n,

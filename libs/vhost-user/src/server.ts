@@ -10,8 +10,8 @@ import { VhostUserStats, type CommandName } from './stats.js';
 import { Fcntl, fcntl, whyUnsupported } from './system-calls.js';
 
 const DEFAULT_POLL_MICROSECONDS = 200;
-/** The listener and the connection. */
-const DESCRIPTORS_PER_SOCKET = 2;
+/** The listener, the connection and its back channel. */
+const DESCRIPTORS_PER_SOCKET = 3;
 /** For kicks, interrupts and errors. */
 const DESCRIPTORS_PER_QUEUE = 3;
 
