@@ -46,12 +46,7 @@ export class Intake {
   store(firstSlot: number, folio: Uint8Array, cgroup: Cgroup): Eventually<StoreResult> {
     this.device.slots.savedCopy?.beforeChange();
     const refusal = this.tryRam(firstSlot, folio, cgroup);
-    if (!refusal) return undefined;
-    this.admission.noteHit(refusal);
-    if (!this.maySpill(cgroup) && !this.waiting.isWorthwhile(cgroup, refusal, true))
-      return this.refuse(cgroup, refusal);
-    const copy = copyOf(folio);
-    return this.storeLater(firstSlot, copy, cgroup, refusal, () => this.tryRam(firstSlot, copy, cgroup.heir));
+    return refusal && this.afterMiss(firstSlot, folio, cgroup, refusal);
   }
 
   /** Like `store`, but in slices, since compressing 512 pages would keep other requests waiting for milliseconds. */
@@ -90,8 +85,9 @@ export class Intake {
       if (admission.mayUseGaps(usage, cgroup) && !this.storeInRam(firstSlot, folio, cgroup, admission.watchGrowth())) {
         return undefined;
       }
-      if (!this.makeRoom(folio, cgroup, pacer)) return admission.refusal(usage, cgroup);
+      const hasGained = this.makeRoom(folio, cgroup, pacer);
       if (admission.checkRoom(usage, cgroup)) return this.storeInRam(firstSlot, folio, cgroup);
+      if (!hasGained) return admission.refusal(usage, cgroup);
     }
   }
 
@@ -140,6 +136,14 @@ export class Intake {
     const { usage } = this.device;
     if (stagedBytes === 0) return this.admission.checkRoom(usage, cgroup);
     return this.admission.overshootBytes(usage, cgroup) < stagedBytes;
+  }
+
+  private afterMiss(firstSlot: number, folio: Uint8Array, cgroup: Cgroup, refusal: Refusal): Eventually<StoreResult> {
+    this.admission.noteHit(refusal);
+    const hasHope = this.maySpill(cgroup) || this.waiting.isWorthwhile(cgroup, refusal, true);
+    if (!hasHope) return this.refuse(cgroup, refusal);
+    const copy = copyOf(folio);
+    return this.storeLater(firstSlot, copy, cgroup, refusal, () => this.tryRam(firstSlot, copy, cgroup.heir));
   }
 
   /** Waits for room in RAM; failing that, turns to the backing store; failing that, waits for longer. */
