@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # usage: guest-disk.sh IMAGE
-# Makes a root file system on which a guest can run zswapd: the built package, and this machine's Node.js, nbd-client
-# and systemd. Needs Debian's e2fsprogs, besides those and what guest.sh needs.
+# Makes a root file system on which a guest can run zswapd: the built package, and this machine's Node.js, nbd-client,
+# systemd and udev. Needs Debian's e2fsprogs, besides those and what guest.sh needs.
 set -euo pipefail
 shopt -s inherit_errexit
 
@@ -41,6 +41,10 @@ done
 mkdir -p "$root/usr/lib/systemd/system"
 cp /usr/lib/systemd/system/{*.target,modprobe@.service,systemd-{journald.{service,socket},poweroff.service}} \
   "$root/usr/lib/systemd/system"
+install /bin/udevadm "$root/usr/bin"
+add_libraries /bin/udevadm
+ln -s /usr/bin/udevadm "$root/usr/lib/systemd/systemd-udevd"
+install -D -m 644 -t "$root/usr/lib/udev/rules.d" /lib/udev/rules.d/60-persistent-storage.rules
 cp /etc/os-release "$root/etc"
 echo root:x:0:0::/:/bin/sh >"$root/etc/passwd"
 echo root:x:0: >"$root/etc/group"

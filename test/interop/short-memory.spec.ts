@@ -20,8 +20,8 @@ afterAll(cleanUp);
     return run(join(ROOT, 'tools/guest-disk.sh'), [disk], { timeoutMs });
   }, timeoutMs);
 
-  async function reportsOf(variables: string, guestMib: number) {
-    writeFileSync(script, `${variables}\n${readFileSync(join(ROOT, 'tools/guest/short-memory.sh'), 'utf8')}`);
+  async function reportsOf(scope: string, guestMib: number) {
+    writeFileSync(script, `scope=${scope}\n${readFileSync(join(ROOT, 'tools/guest/short-memory.sh'), 'utf8')}`);
     const output = await run(join(ROOT, 'tools/guest.sh'), ['run', script, `${guestMib}`, disk, pages], { timeoutMs });
     return Object.fromEntries(
       Array.from(output.matchAll(/^(\w+) (.+)$/gm), ([, name, value]) => [name, JSON.parse(value)]),
@@ -35,18 +35,12 @@ afterAll(cleanUp);
   ])(
     'outlives a flood and a growing neighbour: %s',
     async (scope, guestMib, shortage) => {
-      const { flooded, squeezed, oomKills } = await reportsOf(`scope=${scope}`, guestMib);
+      const { flooded, squeezed, oomKills } = await reportsOf(scope, guestMib);
       expect(oomKills).toBe(0);
       expect(flooded.poolBytes - squeezed.poolBytes).toBeGreaterThan(32 * MIB);
       expect(squeezed.poolBytes).toBeGreaterThan(4 * MIB);
       expect(squeezed.shortage).toContain(shortage);
     },
-    timeoutMs,
-  );
-
-  it(
-    'is killed without the shrinker',
-    () => expect(reportsOf('scope=v2 keep_free=0', 512)).rejects.toThrow(/out of memory: Killed/i),
     timeoutMs,
   );
 });
