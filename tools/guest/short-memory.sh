@@ -34,9 +34,9 @@ esac
 join_group() { echo 0 >$group/cgroup.procs; }
 rest() { wget -qO- --header "Authorization: Bearer $(cat /mnt/var/lib/zswapd/token)" "http://127.0.0.1:9747/v1/$1"; }
 
-cat >/mnt/etc/zswapd.yaml <<CONFIG
+cat >/mnt/etc/zswapd.yaml <<'CONFIG'
 stateDir: /var/lib/zswapd
-pool: { maxSize: 512M, keepFree: ${keep_free:-auto} }
+pool: { maxSize: 512M }
 CONFIG
 (join_group && exec chroot /mnt /usr/local/bin/zswapd serve --config /etc/zswapd.yaml) &
 daemon=$!
