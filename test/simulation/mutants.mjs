@@ -52,7 +52,12 @@ const MUTANTS = [
   ],
   ['a failed sync is not made good', 'devices/image-writer.ts', 'this.distrust();', ''],
   ['a restart forgets lost writes', 'saved-state/snapshot-saver.ts', 'const slot of suspect', 'const slot of []'],
-  ['a crash brings old pages back', 'policy/intake.ts', ' slots.savedCopy?.beforeChange();', ''],
+  [
+    'a crash brings old pages back',
+    'policy/intake.ts',
+    'this.device.slots.savedCopy?.beforeChange();\n    const',
+    'const',
+  ],
 ];
 
 /** Each breaks a rule of order in shared memory, which only a kill can show. */
