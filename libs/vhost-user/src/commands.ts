@@ -11,7 +11,7 @@ const READ_PIECE_BYTES = 64 * PAGE_SIZE;
 const WRITE_PIECE_BYTES = 512 * PAGE_SIZE;
 const UNINTERRUPTED_WRITE_BYTES = 32 * PAGE_SIZE;
 /** The first requests of each command are timed, and then one in this many, a prime that no queue depth divides. */
-const TIMED_ONE_IN = 61;
+const TIMED_ONE_IN = 251;
 
 const statusByte = new Block(1);
 

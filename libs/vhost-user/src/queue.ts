@@ -105,7 +105,9 @@ export class Queue implements Turntaker {
       if (!this.declinesKicks) ring.declineKicks();
       this.declinesKicks = true;
       const hasResumed = worker.resumeOne(ring);
-      return (this.mayTake && worker.takeOne(ring)) || hasResumed;
+      const hasTaken = this.mayTake && worker.takeOne(ring);
+      if (worker.isAnnouncementDue(ring) && worker.announce(ring)) this.call?.ring();
+      return hasTaken || hasResumed;
     } catch (error) {
       this.noteFault(error);
       return false;

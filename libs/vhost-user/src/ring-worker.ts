@@ -6,6 +6,9 @@ import { Request } from './request.js';
 import type { SplitRing } from './split-ring.js';
 import type { WaitingRoom } from './waiting-room.js';
 
+const ANSWERED_PER_LEFT = 3;
+const LEAST_EARLY_ANSWERS = 6;
+
 /**
  * Takes the requests of one ring and answers them, from a start of the queue to its next stop.
  *
@@ -97,6 +100,17 @@ export class RingWorker {
     const count = this.unannouncedCount;
     this.unannouncedCount = 0;
     return count > 0 && ring.wantsInterrupt(this.usedIndex, count);
+  }
+
+  /**
+   * A guest takes a while to wake up. If it is told when a quarter of its requests are left, its next ones are there
+   * before the ring runs dry. But an interrupt costs as much as several requests, so a few answers are not worth one.
+   */
+  isAnnouncementDue(ring: SplitRing): boolean {
+    const count = this.unannouncedCount;
+    if (count === 0 || count < ANSWERED_PER_LEFT * this.knownCount) return false;
+    this.knownCount = ring.countFrom(this.nextIndex);
+    return this.knownCount === 0 || count >= Math.max(LEAST_EARLY_ANSWERS, ANSWERED_PER_LEFT * this.knownCount);
   }
 
   get hasReadyRequests(): boolean {

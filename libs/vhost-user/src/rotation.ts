@@ -2,6 +2,8 @@ import { performance } from 'node:perf_hooks';
 import { TurnShare, type Scheduler } from '#block-device';
 import type { WaitingRoom } from './waiting-room.js';
 
+const SPIN_MS = 0.02;
+
 export interface Turntaker {
   /** Does a short piece of work, and tells whether there was any. */
   step(): boolean;
@@ -21,6 +23,7 @@ export class Rotation {
   private readonly shutOut = new Set<Turntaker>();
   private cursor = 0;
   private lastWorkMs = -Infinity;
+  private lastTurnEndMs = -Infinity;
   private pollUntilMs = 0;
   private readonly share: TurnShare;
 
@@ -41,9 +44,14 @@ export class Rotation {
   private readonly takeTurn = (): void => {
     try {
       const startMs = performance.now();
-      const stepCount = this.work();
+      let stepCount = this.work();
+      // A turn of the event loop takes nearly as long as a request. If the last one had nothing else to do, skip a few.
+      if (startMs - this.lastTurnEndMs < SPIN_MS / 2) {
+        const spinUntilMs = Math.min(this.pollUntilMs, startMs + SPIN_MS);
+        while (stepCount === 0 && performance.now() < spinUntilMs) stepCount = this.work();
+      }
       for (const queue of this.awake) queue.announce();
-      const endMs = performance.now();
+      const endMs = (this.lastTurnEndMs = performance.now());
       if (stepCount > 0) {
         // When requests come further apart than a poll lasts, polling would catch nothing.
         this.pollUntilMs = startMs - this.lastWorkMs < this.pollMs ? endMs + this.pollMs : 0;
