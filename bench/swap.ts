@@ -1,5 +1,6 @@
 // npm run bench:swap -- [--only PART,...] [--rounds N] [--release FOLDER] [--pages FILE] [TRACE...]
 // npm run bench:swap -- --record WORKLOAD [--prepare COMMAND] TRACE
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { MACHINE, SCRATCH } from './support/workbench.js';
@@ -33,6 +34,9 @@ async function replayAll(): Promise<void> {
     if (!PARTS.includes(part)) throw new Error(`There is no part "${part}"; there are ${PARTS.join(', ')}`);
   }
   if (!(Number.isInteger(rounds) && rounds > 0)) throw new Error(`--rounds takes a count, not "${values.rounds}"`);
+  if (values.release !== undefined && !existsSync(join(values.release, 'dist'))) {
+    throw new Error(`${values.release} is not built: run "npm ci && npm run build" there`);
+  }
   if (traceFiles.length === 0) {
     traceFiles.push(join(SCRATCH, 'servers.trace'));
     await record(traceFiles[0], { workload: 'servers', prepare: values.prepare });
