@@ -17,9 +17,6 @@ export const DECODER_BYTES = 27 * 1024;
 const MAX_ENCODERS = 4;
 const MAX_DECODERS = 1024;
 
-/** Training with these given takes a quarter of the time of a search for them, and is as good on pages. */
-const [SEGMENT_BYTES, MATCH_BYTES] = [256, 6];
-
 type Pointer = unknown;
 type Transcode = (
   context: Pointer,
@@ -119,15 +116,22 @@ export class DictionaryEngine {
     const train =
       this.library.bindIfPresent<Train>(`intptr_t ZDICT_optimizeTrainFromBuffer_fastCover${signature}`) ??
       this.library.bindIfPresent<Train>(`intptr_t ZDICT_trainFromBuffer${signature}`);
-    // The first two fields are the same in every version, and zero is the default for each of the others.
-    const parameters = new Uint32Array(64);
-    parameters.set([SEGMENT_BYTES, MATCH_BYTES]);
     const sizes = new BigUint64Array(samples.length / sampleBytes).fill(BigInt(sampleBytes));
-    const length = Math.max(0, train?.(target, target.length, samples, sizes, sizes.length, parameters) ?? 0);
+    const length = Math.max(0, train?.(target, target.length, samples, sizes, sizes.length, trainingParameters()) ?? 0);
     // Bytes 4 to 7 are an id that every frame would repeat, unless it is zero.
     target.fill(0, 4, 8);
     return length;
   }
+}
+
+/** `ZDICT_fastCover_params_t`, in which zero is each field's default. Searching for these takes four times as long. */
+function trainingParameters(): Uint32Array {
+  const [segmentBytes, matchBytes, counterBits, shareOfSamples] = [256, 6, 22, 1];
+  const parameters = new Uint32Array(64);
+  parameters.set([segmentBytes, matchBytes, counterBits]);
+  // A double follows five unsigned fields, at byte 24 where doubles are aligned.
+  if (process.arch !== 'ia32') new Float64Array(parameters.buffer)[3] = shareOfSamples;
+  return parameters;
 }
 
 let engine: DictionaryEngine | null | undefined;

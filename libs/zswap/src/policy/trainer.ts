@@ -14,9 +14,9 @@ import type { Jobs } from './jobs.js';
 
 /** With fewer pages, no dictionary has been seen to pay. */
 const MIN_PAGES = 4096;
-/** A dictionary's size goes with the number of samples, up to these. Twice as much gains only 1%. */
+/** A dictionary's size goes with the number of samples, up to these. From 256 KiB on, zstd's levels search less hard. */
 const MAX_SAMPLES = 5120;
-const MAX_DICTIONARY_BYTES = 256 * 1024;
+const MAX_DICTIONARY_BYTES = 248 * 1024;
 /** At most one page in this many is a sample. */
 const SAMPLE_EVERY = 8;
 /** A dictionary must promise to save this many times what it takes, since groups gain half as much as single pages. */
