@@ -171,7 +171,7 @@ describe('commands', () => {
   it('resets only when told to, and only with --force under a client', async () => {
     const nbd = await NbdClient.connect(daemon.nbd, 'ram');
     expect(await cli.run('reset', 'ram')).toMatchObject(failure(2, /erases the 480K on ram.*--yes/));
-    expect(await cli.run('reset', 'ram', '--yes')).toMatchObject(failure(1, /NBD.*--force/));
+    expect(await cli.run('reset', 'ram', '--yes')).toMatchObject(failure(1, /Clients have.*--force/));
     expect((await daemon.call('GET', '/v1/devices/ram')).storedPages).toBe(120);
     expect(await cli.json('reset', 'ram', '--yes', '--force')).toMatchObject({ storedPages: 0 });
     await nbd.closed;

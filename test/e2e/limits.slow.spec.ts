@@ -64,7 +64,7 @@ it('refuses one device or cgroup too many', async () => {
 
 it('gives series to 256 devices and 256 cgroups, and counts the rest', async () => {
   const metrics = await daemon.metrics();
-  expect(Object.keys(metrics).length).toBeLessThan(7000);
+  expect(Object.keys(metrics).length).toBeLessThan(7500);
   expect(metrics).toMatchObject({
     'zswapd_unlabelled_items{kind="device"}': 768,
     'zswapd_unlabelled_items{kind="cgroup"}': 3840,

@@ -50,7 +50,7 @@ it('has address space left for its threads when the largest pool that it accepts
 
 it('warns of limits that would kill it, or keep it from saving', async () => {
   const daemon = await startDaemon({ pool: { maxSize: '100T' } }, under('--cpu=3600', `--fsize=${GIB}`));
-  for (const warning of ['the OOM killer', 'ulimit -t', 'ulimit -f']) expect(daemon.output).toContain(warning);
+  for (const warning of ['Memory will run short', 'ulimit -t', 'ulimit -f']) expect(daemon.output).toContain(warning);
 });
 
 it('names the true cause when it runs out of descriptors at its start, and loses nothing', async () => {

@@ -91,6 +91,7 @@ it.each([true, false])(
       await untilBusy();
       if (how === 'in place') await cliWith({ ZSWAPD_STATE_DIR: daemon.stateDir }).text('restart');
       else daemon = await daemon.restart({ signal: how });
+      await daemon.ready();
       await front.connect(socketOf(daemon));
     }
     await untilBusy();

@@ -300,6 +300,7 @@ const mayMount = process.getuid?.() === 0 && spawnSync('unshare', ['-m', 'true']
       let endSlot = 300;
       let refusal;
       while (endSlot < 3000 && !(refusal = await device.store(endSlot, folio))) endSlot += 256;
+      await bench.tick(cache);
       if (backing) expect(device.stats().backingPages).toBeGreaterThan(0);
       else expect(refusal).toMatchObject({ reason: expect.stringMatching(/alloc_fail|pool_limit/) });
       await device.recompress();

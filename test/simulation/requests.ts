@@ -50,6 +50,8 @@ export const store: Operation = (machine, client) => {
   }
   const reliefSoFar = () => counters.recompressSavedBytes + counters.pagesCompacted;
   const [chargedBefore, usedBefore, reliefBefore] = [cgroups.root.chargedBytes, pools.usedBytes, reliefSoFar()];
+  const { dedupHits } = counters;
+  const hadDictionaries = cache.core.dictionaries.stored.size > 0;
   const outcome = client.send({
     isChange: true,
     firstSlot,
@@ -60,6 +62,8 @@ export const store: Operation = (machine, client) => {
   if (!outcome) return;
   // A store that has made room for itself has moved other charges, and is no longer at the limit.
   if (reliefSoFar() > reliefBefore) return world.reach('store at a limit');
+  // An equal page that has given up its dictionary to be shared stays without.
+  if (failureOf(outcome) && hadDictionaries && counters.dedupHits > dedupHits) return;
   if (failureOf(outcome))
     return world.check(cgroups.root.chargedBytes === chargedBefore, 'A failed store left a charge');
   const hasGrownFullPool = usedBefore >= limit.maxBytes && pools.usedBytes > usedBefore;

@@ -86,10 +86,11 @@ function work(host: Host): void {
 }
 
 /** A second read brings pages back from a store. */
-async function read({ world, cache }: Host, { device }: Guest): Promise<void> {
+async function read({ world, cache }: Host, { device, medium }: Guest): Promise<void> {
   const firstSlot = world.random.below(SLOT_COUNT - 3);
+  if (medium && world.random.chance(0.7)) await device.writeback({ firstSlot, slotCount: 4 });
   const countBefore = cache.core.counters.broughtBackPages;
-  const loads = Array.from({ length: world.random.between(1, 2) }, () =>
+  const loads = Array.from({ length: world.random.between(1, 3) }, () =>
     device.load(firstSlot, Buffer.alloc(4 * PAGE_SIZE)),
   );
   await Promise.all(loads);
