@@ -1,7 +1,7 @@
 import { PAGE_SIZE, type Clock } from '#system';
 import { Encoding } from '../codecs/codec.js';
 import type { Codec } from '../codecs/codecs.js';
-import { LANE_BYTES, LANE_PAGES, type Lane } from '../codecs/lane.js';
+import { LANE_PAGES, type Lane } from '../codecs/lane.js';
 import { squeezeEach } from '../codecs/squeezed-page.js';
 import type { Counters } from '../counters.js';
 import { unlessFaulty } from '../errors.js';
@@ -20,6 +20,7 @@ const QUICK_LEVEL = 3;
 const POOR_BYTES = (3 * PAGE_SIZE) / 4;
 /** How many pages are squeezed in one step on the main thread. */
 const DIRECT_PAGES = 8;
+const DIRECT_BYTES = DIRECT_PAGES * PAGE_SIZE;
 /** How many pages one batch may pass over. */
 const MAX_LRU_STEPS = 512;
 
@@ -44,7 +45,7 @@ type Saved = number | undefined;
 
 /** Makes an account's pages denser, oldest first, with a codec that is quick to write and to read. */
 export class Squeezer {
-  private readonly direct = { input: new Uint8Array(LANE_BYTES), output: new Uint8Array(LANE_BYTES) };
+  private readonly direct = { input: new Uint8Array(DIRECT_BYTES), output: new Uint8Array(DIRECT_BYTES) };
 
   constructor(
     private readonly tables: PageTables,
