@@ -1,5 +1,5 @@
 // The state folder on a tmpfs of 32 MiB, mounted in a namespace of its own so that nothing outlives the test.
-import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, rmSync, statfsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, expect, it, jest } from '@jest/globals';
 import { launch } from '../support/cli.js';
@@ -60,7 +60,11 @@ async function smallDisk() {
   expect(await daemon.device('swap')).toMatchObject({ state: 'degraded' });
   expect(await daemon.stop()).toBe(0);
 
+  // Writeback sets in as soon as the pages are restored, and must leave the last blocks to the daemon's own files.
+  writeFileSync(join(daemon.stateDir, 'hog'), Buffer.alloc((statfsSync(daemon.stateDir).bavail - 16) * 4096));
   const next = await start();
+  await until(async () => (await next.device('swap')).state === 'degraded');
+  expect(statfsSync(daemon.stateDir).bavail).toBeGreaterThan(8);
   for (const mib of stored) expect(await next.holds('swap', mib * 256, folio(mib))).toBe(true);
   expect(await next.device('busy')).toMatchObject({ state: 'ok' });
 });

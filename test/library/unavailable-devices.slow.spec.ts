@@ -205,7 +205,7 @@ describe('the room that saving needs', () => {
   it('follows the pages at once where a full pool would not fit, and covers the saved file', async () => {
     setFree(100 * MIB);
     const { cache, device } = await open();
-    expect(reservedBytes()).toBe(0);
+    expect(reservedBytes()).toBe(MIB / 4);
     await fill(device, 0, noise);
     const reserved = reservedBytes();
     expect(reserved).toBeLessThan(7 * MIB);

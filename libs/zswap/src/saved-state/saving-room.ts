@@ -9,6 +9,8 @@ import type { StateFile } from './state-file.js';
 /** The most that a saved page takes besides its bytes, and what a file takes besides its pages. */
 const RECORD_BYTES = 25;
 const FILE_BYTES = 2 * PAGE_SIZE;
+/** For markers and a program's own small files, which are written at a start, when nothing is left to save. */
+const SPARE_BYTES = 64 * PAGE_SIZE;
 /** Writeback shrinks a pool by about a tenth, and new pages then fill that again. */
 const REFILL_FACTOR = 1.125;
 
@@ -61,12 +63,13 @@ export class SavingRoom {
    * system has so much. Where it has less, reserving it would stop all writeback, so the pages in RAM now are what counts.
    */
   reservedBytes(fileSystem: number): number {
+    if (![...this.folders.values()].some((folder) => folder.fileSystem === fileSystem)) return 0;
     const { dataBytes, mostDataBytes, recordBytes, freeBytes } = this.needOn(fileSystem);
     const fullBytes = Math.min(mostDataBytes, this.limit.maxBytes);
     const expectedBytes = freeBytes >= fullBytes ? fullBytes : Math.min(fullBytes, dataBytes * REFILL_FACTOR);
     const sizeBytes = Math.ceil(Math.max(dataBytes, expectedBytes));
     // One folio may overshoot the limit.
-    return sizeBytes + Math.min(sizeBytes, FOLIO_BYTES) + recordBytes;
+    return sizeBytes + Math.min(sizeBytes, FOLIO_BYTES) + recordBytes + SPARE_BYTES;
   }
 
   async check(): Promise<void> {
