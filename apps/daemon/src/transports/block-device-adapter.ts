@@ -1,5 +1,6 @@
 import type { BlockDevice, Completion, Extent, ZeroOptions } from '#block-device';
 import { PAGE_SIZE, ZswapError, type Device, type Refusal } from '#zswap';
+import { TrimHistory } from '../devices/trim-history.js';
 
 /** By the cache's reason. Any other refusal is `ENOSPC`, and any other error an I/O error. */
 const CODES: Readonly<Record<string, string>> = { backing_failed: 'EIO', backlog: 'EAGAIN', closed: 'ESHUTDOWN' };
@@ -21,8 +22,10 @@ function completion(result: Refusal | undefined | Promise<Refusal | undefined>):
 /** A device of the cache, as every protocol sees it. */
 export class BlockDeviceAdapter implements BlockDevice {
   readonly sizeBytes: number;
+  private readonly history: TrimHistory;
 
   constructor(private readonly device: Device) {
+    this.history = TrimHistory.of(device);
     this.sizeBytes = device.sizeBytes;
   }
 
@@ -36,6 +39,7 @@ export class BlockDeviceAdapter implements BlockDevice {
 
   write(offset: number, data: Uint8Array): Completion {
     try {
+      this.beginWrite(offset, data.length);
       return completion(this.device.write(offset, data));
     } catch (error) {
       fail(error);
@@ -44,11 +48,18 @@ export class BlockDeviceAdapter implements BlockDevice {
 
   async writeInTurns(offset: number, data: Uint8Array): Promise<void> {
     const isFolio = offset % PAGE_SIZE === 0 && data.length % PAGE_SIZE === 0;
-    await (isFolio ? completion(this.device.storeInTurns(offset / PAGE_SIZE, data)) : this.write(offset, data));
+    if (!isFolio) return this.write(offset, data);
+    try {
+      this.beginWrite(offset, data.length);
+    } catch (error) {
+      fail(error);
+    }
+    await completion(this.device.storeInTurns(offset / PAGE_SIZE, data));
   }
 
   zero(offset: number, length: number, options?: ZeroOptions): Completion {
     try {
+      this.history.noteTrim(offset, length);
       return completion(this.device.zero(offset, length, options));
     } catch (error) {
       fail(error);
@@ -69,5 +80,11 @@ export class BlockDeviceAdapter implements BlockDevice {
     } catch (error) {
       fail(error);
     }
+  }
+
+  /** The session tries again for as long as the device is backlogged, so that must not count as a failed store. */
+  private beginWrite(offset: number, length: number): void {
+    this.device.checkBacklog();
+    this.history.noteWrite(offset, length);
   }
 }

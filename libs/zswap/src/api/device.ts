@@ -86,6 +86,12 @@ export class Device {
     return this.requests.storeInTurns(firstSlot, folio, this.payer(cgroup));
   }
 
+  /** @internal Throws if a store would be refused with `backlog`, and counts no failure. */
+  checkBacklog(): void {
+    this.checkOpen();
+    this.requests.checkBacklog();
+  }
+
   /** Stores a folio in the smallest run of free slots that it fits, and resolves to the first of them. */
   async storeAnywhere(folio: Uint8Array, cgroup?: string): Promise<number | Refusal> {
     pageCountOf(folio);

@@ -96,12 +96,12 @@ export class Requests {
     return this.lock.enqueue(0, this.slots.count, 0, task);
   }
 
-  private get backlogMessage(): string {
-    return `Too many requests wait for the backing store of ${this.slots.usage.deviceName}`;
+  checkBacklog(): void {
+    if (isBacklogged(this.lock)) throw new ZswapError('backlog', this.backlogMessage);
   }
 
-  private checkBacklog(): void {
-    if (isBacklogged(this.lock)) throw new ZswapError('backlog', this.backlogMessage);
+  private get backlogMessage(): string {
+    return `Too many requests wait for the backing store of ${this.slots.usage.deviceName}`;
   }
 
   private mustWait(offset: number, length: number): boolean {

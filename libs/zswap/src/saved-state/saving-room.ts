@@ -28,6 +28,17 @@ interface Need {
   recordBytes: number;
 }
 
+/** A folder of saved pages, as it was last measured. */
+export interface RoomOutlook {
+  readonly path: string;
+  /** Why a stop would lose pages now. */
+  readonly problem?: string;
+  /** What is free, with what the files of the last stop will give back. */
+  readonly roomBytes: number;
+  /** What saving takes once the pool is as full as the devices can make it. */
+  readonly fullBytes: number;
+}
+
 /** Keeps backing stores from taking the room that saving will need, and notices when that room is missing. */
 export class SavingRoom {
   private readonly folders = new Map<string, Folder>();
@@ -70,6 +81,20 @@ export class SavingRoom {
     const sizeBytes = Math.ceil(Math.max(dataBytes, expectedBytes));
     // One folio may overshoot the limit.
     return sizeBytes + Math.min(sizeBytes, FOLIO_BYTES) + recordBytes + SPARE_BYTES;
+  }
+
+  /** Touches no disk. */
+  outlooks(): RoomOutlook[] {
+    return [...this.folders].map(([path, { stateFiles, freeBytes = 0, problem }]) => {
+      let [roomBytes, mostDataBytes, recordBytes] = [freeBytes, 0, 0];
+      for (const [device, stateFile] of stateFiles) {
+        const { slots, usage, link } = device;
+        if (stateFile.hasSnapshot) roomBytes += usage.chargedBytes;
+        if (!link?.image) mostDataBytes += Math.min(slots.count * PAGE_SIZE, usage.limitBytes);
+        recordBytes += needOf(device, stateFile).recordBytes;
+      }
+      return { path, problem, roomBytes, fullBytes: Math.min(mostDataBytes, this.limit.maxBytes) + recordBytes };
+    });
   }
 
   async check(): Promise<void> {
