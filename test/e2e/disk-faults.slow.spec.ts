@@ -26,8 +26,9 @@ it('shows a full or missing swap file, keeps every page, and recovers by itself'
   expect(refusal).toEqual({ status: 507, reason: 'backing_full' });
   expect(await daemon.call('GET', '/healthz')).toEqual({
     status: 'degraded',
-    devices: [{ name: 'swap', state: 'degraded', problem: expect.stringMatching(/full/) }],
+    devices: [{ name: 'swap', state: 'degraded' }],
   });
+  expect((await daemon.device('swap')).problem).toMatch(/full/);
   expect(await daemon.metrics()).toMatchObject({
     'zswapd_device_degraded{device="swap"}': 1,
     'zswapd_failed_stores_total{reason="backing_full"}': 1,

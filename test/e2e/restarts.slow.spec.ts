@@ -83,10 +83,10 @@ it('refuses the clients of a device whose pages a crash lost, until it is reset'
   // A clean stop in between must not make it forget.
   daemon = await (await daemon.restart({ signal: 'SIGKILL' })).restart();
 
-  expect(daemon.output).toContain(`then type: zswapd reset swap --yes --state-dir ${daemon.stateDir}`);
+  expect(daemon.output).toContain(`then type: ${ROOT}dist/zswapd reset swap --yes --state-dir ${daemon.stateDir}`);
   expect(await daemon.call('GET', '/healthz')).toEqual({
     status: 'degraded',
-    devices: [{ name: 'swap', state: 'lost', problem: expect.stringContaining('lost its pages in a crash') }],
+    devices: [{ name: 'swap', state: 'lost' }],
   });
   expect(await daemon.metrics()).toMatchObject({ 'zswapd_device_lost{device="swap"}': 1 });
   await expect(connect(daemon.nbd, 'swap')).rejects.toThrow(/lost its pages.*zswapd reset swap/);

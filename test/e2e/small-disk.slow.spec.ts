@@ -77,7 +77,7 @@ async function smallDisk() {
   writeFileSync(hog, Buffer.alloc(28 * 2 ** 20));
   const health = () => daemon.call('GET', '/healthz');
   await until(async () => (await health()).status === 'degraded');
-  expect((await health()).devices[0]).toEqual({
+  expect(await daemon.device('swap')).toMatchObject({
     name: 'swap',
     state: 'degraded',
     problem: expect.stringMatching(/A stop would lose pages/),

@@ -70,7 +70,9 @@ it('shows each cause in REST, health, the metrics, the log and status', async ()
     state: 'unavailable',
     problem: expect.stringMatching(cause),
   }));
-  expect(await daemon.call('GET', '/healthz')).toEqual({ status: 'degraded', devices: troubles });
+  // The causes name files, and this route needs no token.
+  const devices = troubles.map(({ name, state }) => ({ name, state }));
+  expect(await (await fetch(`${daemon.url}/healthz`)).json()).toEqual({ status: 'degraded', devices });
   const [metrics, status] = [await daemon.metrics(), await cli.text('status')];
   for (const trouble of troubles) {
     const { name } = trouble;

@@ -118,8 +118,9 @@ it('serves the other devices while one cannot have its socket, and makes that so
   const problem = expect.stringMatching(/db has no vhost-user socket.*folder does not exist/);
   expect(await daemon.call('GET', '/healthz')).toEqual({
     status: 'degraded',
-    devices: [{ name: 'db', state: 'degraded', problem }],
+    devices: [{ name: 'db', state: 'degraded' }],
   });
+  expect(await daemon.device('db')).toMatchObject({ problem });
   await (await frontEnd().connect(socketOf(daemon))).ring.write(0, pages);
   mkdirSync(join(daemon.folder, 'vm'));
   await until(async () => (await daemon.device('db')).state === 'ok');

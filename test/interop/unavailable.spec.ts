@@ -104,9 +104,8 @@ it('refuses or resets a device whose Redis came back empty, as its afterCrash sa
 
   daemon = await daemon.restart();
   const tenant = await occupy(daemon);
-  expect((await daemon.call('GET', '/healthz')).devices).toEqual([
-    { name: 'a', state: 'unavailable', problem: expect.stringMatching(/Redis/) },
-  ]);
+  expect((await daemon.call('GET', '/healthz')).devices).toEqual([{ name: 'a', state: 'unavailable' }]);
+  expect((await daemon.device('a')).problem).toMatch(/Redis/);
   expect(await daemon.call('POST', '/v1/devices/a/reset')).toMatchObject({ state: 'ok' });
   for (const name of ['a', 'b']) expect(await daemon.holds(name, 0, Buffer.alloc(pages.length))).toBe(true);
   await tenant.stop();

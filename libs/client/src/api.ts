@@ -89,8 +89,37 @@ export interface RestartView {
   readonly savesBecause: string | null;
 }
 
+/** Something that is wrong, and what to do about it. */
+export interface Finding {
+  /** An `error` does harm now, or at the next stop. A `warning` may do some later. */
+  readonly severity: 'warning' | 'error';
+  /** Stable, for programs. */
+  readonly code: string;
+  /** The device that it is about, if it is about one. */
+  readonly device?: string;
+  readonly problem: string;
+  readonly remedy: string;
+}
+
+export interface DoctorView {
+  /** That of the worst check. */
+  readonly status: 'ok' | Finding['severity'];
+  readonly checks: readonly {
+    /** Stable, for programs. */
+    readonly name: string;
+    readonly title: string;
+    /** That of its worst finding. */
+    readonly status: 'ok' | Finding['severity'];
+    /** What the check has seen, if it has no finding. */
+    readonly summary: string | null;
+    /** The worst first, and ten at most. */
+    readonly findings: readonly Finding[];
+    readonly omittedFindings: number;
+  }[];
+}
+
 export interface HealthView {
   readonly status: 'ok' | 'degraded';
   /** The devices that are not well. */
-  readonly devices: readonly { readonly name: string; readonly state: DeviceState; readonly problem: string }[];
+  readonly devices: readonly { readonly name: string; readonly state: DeviceState }[];
 }

@@ -23,13 +23,13 @@ export function addRestart(program: Command): void {
       const client = await connect(command);
       const restart = await client.restart({ force }).finally(() => client.close());
       await untilReplaced(command, restart, timeout ?? DEFAULT_TIMEOUT_SECONDS);
-      const { devices } = await (await connect(command)).health();
+      const troubled = (await (await connect(command)).devices()).filter(({ state }) => state !== 'ok');
       print(command, restart, ({ version, savesBecause }) => [
         `zswapd ${version} is ready`,
         savesBecause === null
           ? 'The pages stayed in shared memory'
           : `The pages went through the disk. ${savesBecause}`,
-        ...devices.map(({ state, problem }) => `${state.toUpperCase()}  ${problem}`),
+        ...troubled.map(({ state, problem }) => `${state.toUpperCase()}  ${problem}`),
       ]);
     });
 }

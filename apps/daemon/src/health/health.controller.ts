@@ -15,8 +15,9 @@ export class HealthController {
   @Does('Tell that all listeners are up, and which devices are not well')
   health(): HealthView {
     const devices = this.devices.all().flatMap((device) => {
-      const { state, problem } = this.devices.healthOf(device);
-      return problem === null ? [] : { name: device.name, state, problem };
+      // The cause may name a file or a server, so it is only for those who have a token.
+      const { state } = this.devices.healthOf(device);
+      return state === 'ok' ? [] : { name: device.name, state };
     });
     return { status: devices.length > 0 ? 'degraded' : 'ok', devices };
   }
