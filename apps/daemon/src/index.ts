@@ -3,6 +3,7 @@ export { COMMON_SETTINGS, DEFAULT_HTTP_LISTEN, variableOf, type Flags } from './
 export { ConfigError } from './config/config-error.js';
 export { withHome } from './config/config.js';
 export { tuneV8 } from './host/v8-tuning.js';
+export { COMMAND } from './text/command.js';
 export { formatSize } from './text/format-size.js';
 export { VERSION } from './text/version.js';
 export { formatAddress, isLocal, parseAddress } from './values/addresses.js';

@@ -2,6 +2,7 @@ import type { DeviceView } from '#client/api';
 import { defaultStateDir } from '#client/internal';
 import type { Config } from './config/config.js';
 import type { Started } from './daemon.js';
+import { COMMAND, commandFor } from './text/command.js';
 import { formatSize } from './text/format-size.js';
 import { shellWord } from './text/shell-word.js';
 import { VERSION } from './text/version.js';
@@ -21,7 +22,7 @@ function summaryOf({ name, size, state }: DeviceView): string {
 export function welcome({ stateDir }: Config, { url, nbd, pool, devices }: Started): string {
   const { driver, compressor, maxSize } = pool;
   const name = devices[0]?.name ?? '';
-  const where = stateDir === defaultStateDir(process.env) ? '' : ` --state-dir ${shellWord(stateDir)}`;
+  const isUsual = stateDir === defaultStateDir(process.env);
   const shown = devices.slice(0, 8).map(summaryOf);
   return [
     `zswapd ${VERSION} is ready`,
@@ -32,8 +33,7 @@ export function welcome({ stateDir }: Config, { url, nbd, pool, devices }: Start
     `  dashboard  ${url}`,
     `  state      ${stateDir}`,
     'Try:',
-    `  zswapd status${where}`,
-    `  zswapd token${where}`,
+    ...['status', 'token'].map((words) => `  ${isUsual ? `${COMMAND} ${words}` : commandFor(stateDir, words)}`),
     ...nbd.slice(0, name ? 1 : 0).map((endpoint) => `  nbdinfo ${shellWord(uriOf(endpoint, name))}`),
     '',
   ].join('\n');

@@ -2,7 +2,7 @@
 import type { Command } from 'commander';
 import type { DeviceView, ZswapClient } from '#client';
 import type { RecompressChoice, WritebackChoice } from '#client/internal';
-import { formatSize } from '#daemon';
+import { COMMAND, formatSize } from '#daemon';
 import type { RecompressionResult, WritebackResult } from '#zswap';
 import { examples } from '../invocation/arguments.js';
 import { Exit, Failure } from '../invocation/failure.js';
@@ -50,7 +50,7 @@ function addRecompress(program: Command): void {
     .option('--algo <codec>', 'only this codec')
     .option('--priority <number>', 'only the secondary codec of this priority, from 1')
     .option('--max-pages <count>', 'stop after this many pages of a device')
-    .addHelpText('after', examples('recompress && zswapd compact', 'recompress swap0 --type idle --threshold 1K'))
+    .addHelpText('after', examples(`recompress && ${COMMAND} compact`, 'recompress swap0 --type idle --threshold 1K'))
     .action((name: string | undefined, choice: RecompressChoice, command: Command) =>
       onDevices(command, name, { run: (client, device) => client.recompress(device, choice), describe: recompressed }),
     );
@@ -134,7 +134,7 @@ async function onDevices<T>(command: Command, name: string | undefined, job: Dev
   if (devices.length === 0) {
     throw new Failure(
       Exit.failed,
-      `No working device${job.needsBacking ? ' has a backing store' : ''}; see "zswapd devices"`,
+      `No working device${job.needsBacking ? ' has a backing store' : ''}; see "${COMMAND} devices"`,
     );
   }
   const results: [string, T][] = [];

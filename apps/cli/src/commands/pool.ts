@@ -1,6 +1,6 @@
 import { InvalidArgumentError, type Command } from 'commander';
 import type { DriverView, PoolChange, PoolView } from '#client';
-import { formatSize } from '#daemon';
+import { COMMAND, formatSize } from '#daemon';
 import { defaultCommand, demandChange, examples } from '../invocation/arguments.js';
 import { connect } from '../invocation/find-daemon.js';
 import { poolUse, recompressionPolicy } from '../reports/status-report.js';
@@ -30,7 +30,7 @@ function addSet(pool: Command): void {
     .option('--max-size <size>', 'RAM for compressed pages, as in 2G or 20%')
     .option('--accept-threshold-percent <percent>', 'a full pool takes pages again at this part of its limit')
     .option('--keep-free <size|auto>', 'shrink when the host or the cgroup has less memory available; 0 never does')
-    .option('--driver <type>', 'one that "zswapd drivers" lists')
+    .option('--driver <type>', `one that "${COMMAND} drivers" lists`)
     .option('--driver-options <json>', "the driver's own options", jsonArgument)
     .option('--compressor <codec>', 'lz4, zstd or deflate')
     .option('--level <level>', "the compressor's level")

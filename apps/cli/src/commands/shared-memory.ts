@@ -1,6 +1,6 @@
 import { basename, dirname, resolve } from 'node:path';
 import type { Command } from 'commander';
-import { formatSize } from '#daemon';
+import { COMMAND, formatSize } from '#daemon';
 import type { SharedFolderInfo } from '#daemon/offline';
 import { examples } from '../invocation/arguments.js';
 import { Exit, Failure } from '../invocation/failure.js';
@@ -62,7 +62,8 @@ async function named(paths: readonly string[]): Promise<SharedFolderInfo[]> {
   const { listSharedFolders } = await import('#daemon/offline');
   return [...new Set(paths.map((path) => resolve(path)))].map((path) => {
     const folder = listSharedFolders(dirname(path)).find((found) => basename(found.path) === basename(path));
-    if (!folder) throw new Failure(Exit.usage, `${path} is not among the folders that "zswapd shared-memory" lists`);
+    if (!folder)
+      throw new Failure(Exit.usage, `${path} is not among the folders that "${COMMAND} shared-memory" lists`);
     if (folder.inUse) throw new Failure(Exit.failed, `${path} is in use; nothing was freed`);
     return folder;
   });

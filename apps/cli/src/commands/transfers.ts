@@ -2,7 +2,7 @@ import { stat } from 'node:fs/promises';
 import type { Command } from 'commander';
 import type { DeviceView, ZswapClient } from '#client';
 import { foliosOf, PAGE_BYTES, type Folio } from '#client/internal';
-import { formatSize } from '#daemon';
+import { COMMAND, formatSize } from '#daemon';
 import { InputFile } from '../files/input-file.js';
 import { writeSparseFile, writeStandardOutput, type Sink } from '../files/output-file.js';
 import { pipelined } from '../files/pipelined.js';
@@ -83,7 +83,7 @@ async function exportFile(name: string, path: string, options: TransferOptions, 
 async function spanOf(device: DeviceView, path: string, offset: number, length: number): Promise<Span> {
   const { name, size, state, problem, backing } = device;
   // The map of such a device is all holes, so an export would give zeros without an error.
-  if (state === 'lost') throw new Failure(Exit.failed, `${problem}; "zswapd reset ${name}" does that`);
+  if (state === 'lost') throw new Failure(Exit.failed, `${problem}; "${COMMAND} reset ${name}" does that`);
   if (state === 'unavailable') throw new Failure(Exit.failed, String(problem));
   if (offset + length > size) {
     const where = offset > 0 ? ` from offset ${offset}` : '';

@@ -1,6 +1,6 @@
 // Helpers for declaring commands. Most values go to the daemon as they were typed, and it is the one to check them.
 import { InvalidArgumentError, type Command } from 'commander';
-import { parseSize } from '#daemon';
+import { COMMAND, parseSize } from '#daemon';
 import { Exit, Failure } from './failure.js';
 
 export function sizeArgument(text: string): number {
@@ -32,5 +32,5 @@ export function demandChange(command: Command): void {
 }
 
 export function examples(...lines: string[]): string {
-  return ['', 'Examples:', ...lines.map((line) => `  zswapd ${line}`)].join('\n');
+  return ['', 'Examples:', ...lines.map((line) => `  ${COMMAND} ${line}`)].join('\n');
 }

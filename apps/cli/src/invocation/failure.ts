@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { ZswapClientError } from '#client';
-import { ConfigError } from '#daemon';
+import { COMMAND, ConfigError } from '#daemon';
 import { codeOf, messageOf } from '#system/errors';
 
 export const Exit = { done: 0, failed: 1, usage: 2, noDaemon: 3, denied: 4, noRoom: 5 } as const;
@@ -36,7 +36,7 @@ function clientFailure(error: ZswapClientError, command: Command | undefined): F
   if (reason === 'unauthorized' || reason === 'forbidden') {
     return new Failure(Exit.denied, `${message}. Use ZSWAPD_TOKEN or --token`);
   }
-  if (reason === 'pages_lost') return new Failure(Exit.failed, `${message}; "zswapd reset" does that`);
+  if (reason === 'pages_lost') return new Failure(Exit.failed, `${message}; "${COMMAND} reset" does that`);
   if (status === 507) return new Failure(Exit.noRoom, message);
   if (status === 400 || reason === 'invalid_argument') return new Failure(Exit.usage, message);
   return new Failure(Exit.failed, reason === 'in_use' ? message.replace(/ force /, ' --force ') : message);
@@ -48,7 +48,7 @@ function connectionAdvice({ cause }: ZswapClientError): string {
     return "Give the daemon's authority with --ca-file, and a name that its certificate bears";
   if (code === 'EPROTO') return 'If the daemon has no TLS, use http://';
   if (code === 'ECONNRESET' || code === 'EPIPE') return "See the daemon's log; if it has TLS, use https://";
-  return 'Start it with "zswapd serve", or say where it is with --state-dir, --config or --url';
+  return `Start it with "${COMMAND} serve", or say where it is with --state-dir, --config or --url`;
 }
 
 /** The daemon names keys, and the user typed flags. */

@@ -3,7 +3,7 @@ import { dirname, resolve } from 'node:path';
 import type { Command } from 'commander';
 import { ZswapClient, type ClientOptions } from '#client';
 import { defaultStateDir, notRunning, reachableAt, readToken, readWhereabouts, targetOf } from '#client/internal';
-import { DEFAULT_HTTP_LISTEN, formatAddress, isLocal, parseAddress, withHome } from '#daemon';
+import { COMMAND, DEFAULT_HTTP_LISTEN, formatAddress, isLocal, parseAddress, withHome } from '#daemon';
 import { messageOf } from '#system/errors';
 import { Exit, Failure } from './failure.js';
 import { globalsOf, type Globals } from './globals.js';
@@ -85,7 +85,8 @@ async function homeInConfig(file: string, environment: NodeJS.ProcessEnv): Promi
   };
   const at = (path: unknown): string => resolve(dirname(file), withHome(String(path).trim()));
   const address = parseAddress(String(http?.listen ?? DEFAULT_HTTP_LISTEN).trim());
-  if (!address) throw new Failure(Exit.usage, `http.listen in ${file} is not an address; run "zswapd check-config"`);
+  if (!address)
+    throw new Failure(Exit.usage, `http.listen in ${file} is not an address; run "${COMMAND} check-config"`);
 
   const home = { stateDir: at(stateDir ?? defaultStateDir(environment)) };
   if ('port' in address && address.port === 0) return home;

@@ -8,6 +8,7 @@ import { checkPoolFits, limitWarnings } from '../host/process-limits.js';
 import type { Logger } from '../log/logger.js';
 import { writeOwnerNote } from '../shared-memory/owner-note.js';
 import type { Settings } from '../state/settings.js';
+import { COMMAND } from '../text/command.js';
 
 /** Makes the cache, with what the last process left in shared memory. */
 export function createCache({ config, drivers }: LoadedConfig, settings: Settings, logger: Logger): Zswap {
@@ -32,13 +33,13 @@ export function createCache({ config, drivers }: LoadedConfig, settings: Setting
   const { path } = cache.sharedMemory();
   const usualPath = sharedFolderOf('auto', sharedMemoryKey);
   if (path !== usualPath && existsSync(usualPath)) {
-    const advice = 'Start with sharedMemory: auto to use it, or free it with "zswapd shared-memory free"';
+    const advice = `Start with sharedMemory: auto to use it, or free it with "${COMMAND} shared-memory free"`;
     logger.warn(`An earlier run has left shared memory in ${usualPath}. ${advice}`);
   }
   try {
     if (path !== null) writeOwnerNote(path, stateDir);
   } catch (error) {
-    logger.warn(`"zswapd shared-memory" will not know whose ${path} is: ${messageOf(error)}`);
+    logger.warn(`"${COMMAND} shared-memory" will not know whose ${path} is: ${messageOf(error)}`);
   }
   return cache;
 }

@@ -6,6 +6,7 @@ import type { Response } from 'express';
 import { codeOf } from '#system';
 import { Open } from '../http/access.js';
 import { HttpProblem } from '../http/problem.js';
+import { SHORT_COMMAND } from '../text/command.js';
 
 /** The built files of apps/dashboard. */
 const FOLDER = new URL('../../../dashboard/src/', import.meta.url);
@@ -47,9 +48,9 @@ function missing(name: string): HttpProblem {
 }
 
 async function send(response: Response, name: string): Promise<void> {
-  const content = await readFile(new URL(name, FOLDER)).catch((error: unknown) => {
+  const content = await readFile(new URL(name, FOLDER), 'utf8').catch((error: unknown) => {
     throw codeOf(error) === 'ENOENT' ? missing(name) : error;
   });
   response.set({ 'Content-Security-Policy': POLICY, 'Referrer-Policy': 'no-referrer' });
-  response.type(extname(name)).send(content);
+  response.type(extname(name)).send(content.replaceAll('<code>zswapd ', `<code>${SHORT_COMMAND} `));
 }

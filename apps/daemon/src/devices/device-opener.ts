@@ -9,6 +9,7 @@ import { strayCgroups } from '../config/warnings.js';
 import { LOGGER, type Logger } from '../log/logger.js';
 import { Settings } from '../state/settings.js';
 import { StateFolder } from '../state/state-folder.js';
+import { COMMAND, commandFor } from '../text/command.js';
 import { shellWord } from '../text/shell-word.js';
 import { DeviceSizes } from './device-sizes.js';
 
@@ -35,7 +36,7 @@ export class DeviceOpener {
 
   /** What to do about a device that waits in shared memory, and is not in the config. */
   waitingAdvice(): string {
-    const free = `zswapd shared-memory free ${shellWord(this.cache.sharedMemory().path ?? '')}`;
+    const free = `${COMMAND} shared-memory free ${shellWord(this.cache.sharedMemory().path ?? '')}`;
     return `To keep them, put the device back in the config and restart. To drop them, stop the daemon and type: ${free}`;
   }
 
@@ -96,11 +97,11 @@ export class DeviceOpener {
 
   /** The cache has logged why a device is unavailable. This adds the commands, which it does not know. */
   private advise({ name, problem, hasLostPages, isUnavailable }: Device): void {
-    const where = `--state-dir ${shellWord(this.folder.path)}`;
-    const reset = `zswapd reset ${name} --yes ${where}`;
+    const reset = commandFor(this.folder.path, `reset ${name} --yes`);
     if (hasLostPages) this.logger.error(`${problem}. Stop whatever swapped onto it, then type: ${reset}`);
     if (!isUnavailable) return;
-    this.logger.warn(`To open ${name} once that is mended: zswapd retry ${name} ${where}. To erase it: ${reset}`);
+    const retry = commandFor(this.folder.path, `retry ${name}`);
+    this.logger.warn(`To open ${name} once that is mended: ${retry}. To erase it: ${reset}`);
   }
 
   /** A device's file of saved pages exists only while it is up to date. */

@@ -3,6 +3,7 @@ import { Injectable, SetMetadata, type CanActivate, type CustomDecorator, type E
 import { Reflector } from '@nestjs/core';
 import type { Request } from 'express';
 import type { StateFolder } from '../state/state-folder.js';
+import { SHORT_COMMAND } from '../text/command.js';
 import { HttpProblem } from './problem.js';
 
 const ACCESS = Symbol('access');
@@ -53,7 +54,7 @@ export class TokenGuard implements CanActivate {
     const role = token === undefined ? undefined : this.tokens.roleOf(token);
     if (!role) {
       const cause = token === undefined ? 'This route needs "Authorization: Bearer TOKEN"' : 'The token is wrong';
-      throw new HttpProblem(401, 'unauthorized', `${cause}; "zswapd token" prints the right one`);
+      throw new HttpProblem(401, 'unauthorized', `${cause}; "${SHORT_COMMAND} token" prints the right one`);
     }
     if (role === 'admin' || (access !== 'admin' && (method === 'GET' || method === 'HEAD'))) return true;
     throw new HttpProblem(403, 'forbidden', 'The read-only token can neither change anything nor read pages');

@@ -1,6 +1,7 @@
 import type { OpenExport } from '#block-device';
 import type { Device } from '#zswap';
 import type { DeviceClients, Transport } from '../devices/device-clients.js';
+import { SHORT_COMMAND } from '../text/command.js';
 import { BlockDeviceAdapter } from './block-device-adapter.js';
 
 /** A refusal here, and not an error on each request, is what lets a client that reconnects wait for its device. */
@@ -10,7 +11,7 @@ export function openExport(
   transport: Transport,
   disconnect: () => void,
 ): OpenExport {
-  if (device.hasLostPages) throw new Error(`${device.problem}: zswapd reset ${device.name}`);
+  if (device.hasLostPages) throw new Error(`${device.problem}: ${SHORT_COMMAND} reset ${device.name}`);
   if (device.isUnavailable) throw new Error(device.problem);
   const close = clients.add(device, transport, disconnect);
   return { device: new BlockDeviceAdapter(device), order: clients.orderOf(device), close };
