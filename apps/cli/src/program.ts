@@ -5,6 +5,7 @@ import { addAnalyze } from './commands/analyze.js';
 import { addCgroups } from './commands/cgroups.js';
 import { addCheckConfig } from './commands/check-config.js';
 import { addDevices } from './commands/devices.js';
+import { addDoctor } from './commands/doctor.js';
 import { addMaintenance } from './commands/maintenance.js';
 import { addPool } from './commands/pool.js';
 import { addRestart } from './commands/restart.js';
@@ -19,7 +20,7 @@ import { addGlobals } from './invocation/globals.js';
 
 const GROUPS = {
   'Run:': [addServe, addRestart, addCheckConfig, addToken],
-  'Look and change:': [addStatus, addDevices, addCgroups, addPool],
+  'Look and change:': [addStatus, addDoctor, addDevices, addCgroups, addPool],
   'Maintain:': [addMaintenance, addSharedMemory],
   'Files:': [addTransfers, addAnalyze],
 };

@@ -7,6 +7,7 @@ import { CONFIG } from './config/config.js';
 import type { LoadedConfig } from './config/load-config.js';
 import { DashboardModule } from './dashboard/dashboard.module.js';
 import { DevicesModule } from './devices/devices.module.js';
+import { DoctorModule } from './doctor/doctor.module.js';
 import { HealthModule } from './health/health.module.js';
 import { HttpModule } from './http/http.module.js';
 import { LOGGER, type Logger } from './log/logger.js';
@@ -35,6 +36,7 @@ export interface Foundation {
     TransportsModule,
     MetricsModule,
     HealthModule,
+    DoctorModule,
     DashboardModule,
     ReloadModule,
     RestartModule,

@@ -1,5 +1,14 @@
 import type { BlockStatePage, DeviceMap, RecompressionResult, WritebackResult } from '#zswap';
-import type { CgroupView, DeviceView, DriverView, HealthView, PoolView, RestartView, StatsView } from './api.js';
+import type {
+  CgroupView,
+  DeviceView,
+  DoctorView,
+  DriverView,
+  HealthView,
+  PoolView,
+  RestartView,
+  StatsView,
+} from './api.js';
 import { ZswapClientError } from './client-error.js';
 import { FOLIO_PAGES, foliosOf, PAGE_BYTES } from './folios.js';
 import { notRunning, readToken, readWhereabouts } from './local-daemon.js';
@@ -173,6 +182,11 @@ export class ZswapClient {
   /** Has the daemon replace itself by the installed version. Resolves when that has begun, not when it is done. */
   async restart(options: { force?: boolean } = {}): Promise<RestartView> {
     return this.http.json('POST', '/v1/restart', {}, options);
+  }
+
+  /** Checks the daemon and its host. Each finding comes with its remedy. */
+  async doctor(): Promise<DoctorView> {
+    return this.http.json('GET', '/v1/doctor');
   }
 
   async health(): Promise<HealthView> {

@@ -1,4 +1,13 @@
-export type { CgroupView, DeviceView, DriverView, HealthView, PoolView, RestartView, StatsView } from './api.js';
+export type {
+  CgroupView,
+  DeviceView,
+  DoctorView,
+  DriverView,
+  HealthView,
+  PoolView,
+  RestartView,
+  StatsView,
+} from './api.js';
 export { ZswapClientError } from './client-error.js';
 export { ZswapClient } from './client.js';
 export type { CgroupChange, DeviceChange, NewDevice, PoolChange } from './requests.js';

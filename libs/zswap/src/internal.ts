@@ -8,4 +8,4 @@ export { LIMITS, MAX_GROUP_PAGES } from './limits.js';
 export type { Log } from './log.js';
 export { PAGE_TYPES, type PageType } from './pages/contents.js';
 export { RECOMPRESSION_DEFAULTS } from './policy/recompression-settings.js';
-export { FOLDER_PREFIX, sharedFolderOf } from './saved-state/shared-layout.js';
+export { FOLDER_PREFIX, sharedBytesFor, sharedFolderOf } from './saved-state/shared-layout.js';

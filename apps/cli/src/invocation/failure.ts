@@ -3,10 +3,11 @@ import { ZswapClientError } from '#client';
 import { COMMAND, ConfigError } from '#daemon';
 import { codeOf, messageOf } from '#system/errors';
 
-export const Exit = { done: 0, failed: 1, usage: 2, noDaemon: 3, denied: 4, noRoom: 5 } as const;
+export const Exit = { done: 0, failed: 1, usage: 2, noDaemon: 3, denied: 4, noRoom: 5, findings: 6 } as const;
 
 export const EXIT_HELP = `Exit codes:
-  0 done    1 failed    2 wrong usage or config    3 no daemon reached    4 token missing or refused    5 no room`;
+  0 done    1 failed    2 wrong usage or config    3 no daemon reached    4 token missing or refused    5 no room
+  6 the doctor has findings`;
 
 /** Ends a command with one line and an exit code. */
 export class Failure extends Error {

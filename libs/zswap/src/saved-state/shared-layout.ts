@@ -33,6 +33,11 @@ export function sharedFolderOf(setting: string, key: string): string {
   return join(setting === 'auto' ? AUTO_FOLDER : setting, FOLDER_PREFIX + digest);
 }
 
+/** The room that a pool of this size needs, with its tables. */
+export function sharedBytesFor(poolBytes: number): number {
+  return poolBytes * ROOM_FACTOR + 2 * FOLIO_BYTES;
+}
+
 /** Opens a cache's folder. With `auto`, it gives the reason instead where there is no place for a new one. */
 export function openSharedFolder(setting: string, key: string, poolBytes: number): SharedMemory | string {
   const path = sharedFolderOf(setting, key);
@@ -46,9 +51,7 @@ export function openSharedFolder(setting: string, key: string, poolBytes: number
   }
   // The pool is one file.
   const roomBytes = Math.min(memory.freeBytes(), resourceLimit('file size'));
-  const [freeMib, neededMib] = [roomBytes, poolBytes * ROOM_FACTOR + 2 * FOLIO_BYTES].map((bytes) =>
-    Math.ceil(bytes / 2 ** 20),
-  );
+  const [freeMib, neededMib] = [roomBytes, sharedBytesFor(poolBytes)].map((bytes) => Math.ceil(bytes / 2 ** 20));
   if (setting !== 'auto' || freeMib >= neededMib || memory.names().length > 0) return memory;
   memory.close();
   return `${AUTO_FOLDER} can take ${freeMib} MiB from this process, and a full pool needs ${neededMib} MiB`;
