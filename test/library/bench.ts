@@ -116,7 +116,7 @@ export class Bench {
   }
 
   private hangable(store, deviceName: string) {
-    for (const call of ['open', 'write', 'read', 'erase', 'sync', 'probe', 'seal', 'close']) {
+    for (const call of ['open', 'write', 'read', 'erase', 'extend', 'sync', 'probe', 'seal', 'close']) {
       const real = store[call]?.bind(store);
       if (!real) continue;
       store[call] = (...values) => {

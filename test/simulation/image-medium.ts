@@ -53,6 +53,10 @@ export class ImageMedium extends Medium implements InPlaceStore {
     return this.usedSlots().map((firstSlot) => ({ firstSlot, slotCount: 1 }));
   }
 
+  async extend() {
+    return [];
+  }
+
   doubtfulRuns() {
     return [...this.inDoubt].map((firstSlot) => ({ firstSlot, slotCount: 1 }));
   }

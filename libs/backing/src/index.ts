@@ -6,6 +6,7 @@ export {
   type InPlaceStore,
   type Placement,
   type PlacementIndex,
+  type SlotRun,
 } from './store/backing-store.js';
 export { createBackingStore, type BackingOptions } from './create-store.js';
 export { BestFitAllocator } from './extents/best-fit.js';

@@ -24,6 +24,7 @@ export interface ZeroOptions {
  * - `ESHUTDOWN`: the device is closing. Leave the request unanswered, and end the connection.
  */
 export interface BlockDevice {
+  /** It may rise, and never falls. */
   readonly sizeBytes: number;
   /** Fills all of `target`, which belongs to the device until the call completes. */
   read(offset: number, target: Uint8Array): Completion;

@@ -44,7 +44,8 @@ export class NbdServer {
   /** Live counters. */
   readonly stats: Readonly<NbdStats>;
   private readonly context: ServerContext;
-  private readonly listeners = new Set<Server>();
+  /** By the address that `listen` gave. */
+  private readonly listeners = new Map<SocketAddress, { readonly listener: Server; tls: TlsOptions | undefined }>();
   private readonly connections = new Set<Connection>();
   private closing: Promise<void> | undefined;
   private onLastReleased: (() => void) | undefined;
@@ -68,9 +69,9 @@ export class NbdServer {
 
   /** Starts one more listener, and resolves to its address: port 0 has then become a real one. */
   async listen({ address, catalog, tls, socketMode = 0o600 }: NbdListenOptions): Promise<SocketAddress> {
-    const tlsOptions = tls && checkedTls(tls);
     const listener = createServer({ allowHalfOpen: true, pauseOnConnect: true, noDelay: true });
-    listener.on('connection', (socket) => this.accept(socket, catalog, tlsOptions));
+    const entry = { listener, tls: tls && checkedTls(tls) };
+    listener.on('connection', (socket) => this.accept(socket, catalog, entry.tls));
     try {
       this.expectOpen();
       const bound = await listenOn(listener, address, socketMode);
@@ -78,12 +79,24 @@ export class NbdServer {
       listener.on('error', (error) =>
         this.context.log('error', 'Cannot accept an NBD client', { error: error.message }),
       );
-      this.listeners.add(listener);
+      this.listeners.set(bound, entry);
       return bound;
     } catch (error) {
       listener.close();
       throw error;
     }
+  }
+
+  /** Takes the very object that `listen` gave. The connections that came through that listener go on. */
+  stopListening(bound: SocketAddress): void {
+    this.listeners.get(bound)?.listener.close();
+    this.listeners.delete(bound);
+  }
+
+  /** For the next connections to every listener that has TLS. If this throws, they keep what they had. */
+  renewTls(tls: NbdTls): void {
+    const renewed = checkedTls(tls);
+    for (const entry of this.listeners.values()) entry.tls &&= renewed;
   }
 
   /**
@@ -95,7 +108,7 @@ export class NbdServer {
   }
 
   private async shutDown(): Promise<void> {
-    for (const listener of this.listeners) listener.close();
+    for (const { listener } of this.listeners.values()) listener.close();
     for (const connection of this.connections) connection.shutDown();
     await this.untilReleased(this.context.limits.shutdownTimeoutMs);
     for (const connection of this.connections) connection.drop('it did not finish in time for the shutdown');

@@ -3,7 +3,7 @@ export { Bitmap } from './bitmap.js';
 export { codeOf, messageOf, NoMemoryError } from './errors.js';
 export { lockByName, lockFile } from './file-lock.js';
 export { removeDraft, replaceFile, syncFolder, systemFiles, type Files, type OpenFile } from './files.js';
-export { listenOn, MAX_SOCKET_PATH_BYTES, type SocketAddress } from './listen.js';
+export { listenOn, MAX_SOCKET_PATH_BYTES, removeStaleSocket, type SocketAddress } from './listen.js';
 export {
   addressOf,
   bufferAt,

@@ -39,7 +39,8 @@ async function bindUnix(server: Server, path: string, socketMode: number): Promi
   await once(server, 'listening');
 }
 
-async function removeStaleSocket(path: string): Promise<void> {
+/** Clears the way for a socket at `path`, or throws why none can be made there. */
+export async function removeStaleSocket(path: string): Promise<void> {
   const file = await lstat(path).catch(async (error: NodeJS.ErrnoException) => {
     if (error.code !== 'ENOENT') throw error;
     // Binding would report a missing folder as EACCES.

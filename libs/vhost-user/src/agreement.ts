@@ -6,6 +6,7 @@ import { allOf, Message, ProtocolFeature } from './protocol.js';
 /** The protocol features of one connection. */
 export class Agreement {
   acknowledges = false;
+  readsConfig = false;
   private firstMessage: number | undefined;
 
   /** Only QEMU begins by asking for the features. It is offered no changes of single regions; libblkio needs them. */
@@ -27,5 +28,6 @@ export class Agreement {
 
   settle(features: bigint): void {
     this.acknowledges = (features & ProtocolFeature.acknowledge) !== 0n;
+    this.readsConfig = (features & ProtocolFeature.config) !== 0n;
   }
 }

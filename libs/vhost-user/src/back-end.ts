@@ -1,7 +1,7 @@
-import { closeSync } from 'node:fs';
 import type { Session } from '#block-device';
 import { andThen, type Eventually } from '#system';
 import { Agreement } from './agreement.js';
+import { BackChannel } from './back-channel.js';
 import { Commands } from './commands.js';
 import type { DiskSettings, ServerContext, VhostUserLog } from './context.js';
 import { diskConfig } from './disk-config.js';
@@ -43,7 +43,7 @@ export class BackEnd implements Guest {
   readonly stats: VhostUserStats;
   readonly log: VhostUserLog;
   private readonly queues = new Map<number, Queue>();
-  private backChannel: number | undefined;
+  private readonly backChannel: BackChannel;
   private isClosed = false;
 
   constructor(
@@ -54,6 +54,7 @@ export class BackEnd implements Guest {
   ) {
     this.stats = server.stats;
     this.log = disk.log;
+    this.backChannel = new BackChannel(session.device);
     this.memory = new GuestMemory(disk.allowUnsafeMemory, () => this.queues.forEach((queue) => queue.forgetRing()));
     this.commands = new Commands(session, server, disk, (reason) => line.drop(reason));
     this.room = new WaitingRoom(server.stats);
@@ -63,6 +64,8 @@ export class BackEnd implements Guest {
   /** Gives the reply, if the message has one of its own. No other message may be handled before it has resolved. */
   handle(type: number, payload: Payload, descriptors: number[]): Eventually<Reply | undefined> {
     this.agreement.noteMessage(type);
+    // QEMU passes over news that comes while its disk is stopped, so it is told again when it stirs.
+    if (type !== Message.getConfig) this.announceSize();
     switch (type) {
       case Message.getFeatures:
         return { payload: uint64Bytes(allOf(Feature)) };
@@ -84,7 +87,7 @@ export class BackEnd implements Guest {
         return this.whileStopped([...this.queues.values()], () => this.queues.forEach((one) => one.setKick(undefined)));
       case Message.setBackChannel:
         onlyOne(descriptors);
-        return void this.setBackChannel(descriptors.pop());
+        return void this.backChannel.attach(descriptors.pop());
       case Message.setMemoryTable:
         return void this.setMemoryTable(payload, descriptors);
       case Message.addRegion:
@@ -113,6 +116,11 @@ export class BackEnd implements Guest {
     }
   }
 
+  /** Does nothing if the front end knows the disk's size, or has yet to set a queue up. */
+  announceSize(): void {
+    if (this.agreement.readsConfig && this.queues.size > 0) this.backChannel.tellSoon();
+  }
+
   dropSoon(reason: string): void {
     this.server.scheduler.defer(() => this.line.drop(reason));
   }
@@ -123,13 +131,7 @@ export class BackEnd implements Guest {
     for (const queue of this.queues.values()) queue.close();
     this.memory.clear();
     this.inflight?.close();
-    this.setBackChannel(undefined);
-  }
-
-  /** It is only held, since a front end may take its end for ours. */
-  private setBackChannel(descriptor: number | undefined): void {
-    if (this.backChannel !== undefined) closeSync(this.backChannel);
-    this.backChannel = descriptor;
+    this.backChannel.attach(undefined);
   }
 
   private setFeatures(features: bigint): Eventually<undefined> {
@@ -143,9 +145,11 @@ export class BackEnd implements Guest {
   private getConfig(payload: Payload): Reply {
     const head = payload.take(12);
     const [offset, size] = [head.readUInt32LE(0), head.readUInt32LE(4)];
-    const config = diskConfig(this.session.device.sizeBytes, this.disk.maxQueues);
+    const { sizeBytes } = this.session.device;
+    const config = diskConfig(sizeBytes, this.disk.maxQueues);
     // An empty reply is this message's way to fail.
     if (offset + size > config.length) return { payload: new Uint8Array(0) };
+    if (offset === 0) this.backChannel.toldBytes = sizeBytes;
     return { payload: Buffer.concat([head, config.subarray(offset, offset + size)]) };
   }
 

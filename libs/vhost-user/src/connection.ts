@@ -11,8 +11,11 @@ const MESSAGES_PER_TURN = 8;
 const OPEN_RETRY_MS = 100;
 const SILENCE_MS = 5000;
 
-/** Opens the socket's device, or throws if that refuses clients for now. It calls `disconnect` to drop the client. */
-export type OpenDevice = (disconnect: () => void) => OpenExport;
+/**
+ * Opens the socket's device, or throws if that refuses clients for now. It calls `disconnect` to drop the client, and
+ * `onGrowth` when the device has grown.
+ */
+export type OpenDevice = (disconnect: () => void, onGrowth: () => void) => OpenExport;
 
 /** One front end, from its first message to its last. Whatever is unanswered at the end, it sends again next time. */
 export class Connection implements Client, Line {
@@ -32,7 +35,12 @@ export class Connection implements Client, Line {
   ) {
     this.channel = new Channel(socket);
     server.stats.connectionsOpen++;
+    server.connections.add(this);
     this.tryToOpen();
+  }
+
+  get hasDevice(): boolean {
+    return this.open !== undefined;
   }
 
   oldestTicket(): number {
@@ -64,6 +72,7 @@ export class Connection implements Client, Line {
     if (this.isClosed) return;
     this.isClosed = true;
     this.server.stats.connectionsOpen--;
+    this.server.connections.delete(this);
     clearTimeout(this.timer);
     this.open?.backEnd.close();
     this.channel.close();
@@ -74,7 +83,10 @@ export class Connection implements Client, Line {
   private readonly tryToOpen = (): void => {
     let opened: OpenExport;
     try {
-      opened = this.openDevice(() => this.drop('its device is being reset or removed'));
+      opened = this.openDevice(
+        () => this.drop('its device is being reset or removed'),
+        () => this.open?.backEnd.announceSize(),
+      );
     } catch (error) {
       if (!this.timer) this.disk.log('warn', 'A vhost-user client has to wait', { reason: messageOf(error) });
       this.timer = setTimeout(this.tryToOpen, OPEN_RETRY_MS);

@@ -7,6 +7,7 @@ export type VhostUserLog = (level: 'debug' | 'warn' | 'error', message: string, 
 /** What all the connections of a server share. */
 export interface ServerContext {
   readonly stats: VhostUserStats;
+  readonly connections: Set<{ close(): void }>;
   readonly blocks: SpareBlocks;
   readonly scheduler: Scheduler;
   readonly pollMs: number;

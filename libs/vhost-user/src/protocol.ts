@@ -27,6 +27,9 @@ export const Message = {
   removeRegion: 38,
 } as const;
 
+/** What we send on the back channel. */
+export const BackMessage = { configChanged: 2 } as const;
+
 export const Feature = {
   sizeMax: 1n << 1n,
   segmentMax: 1n << 2n,
@@ -45,7 +48,7 @@ export const Feature = {
 export const ProtocolFeature = {
   multiQueue: 1n << 0n,
   acknowledge: 1n << 3n,
-  /** We have nothing to send there, but user-mode Linux 6.1 gets no interrupt line for the disk without it. */
+  /** It carries the news that the disk has grown. User-mode Linux 6.1 gets no interrupt line for the disk without it. */
   backChannel: 1n << 5n,
   config: 1n << 9n,
   inflight: 1n << 12n,

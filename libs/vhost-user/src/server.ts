@@ -44,6 +44,8 @@ export interface DiskOptions {
 export interface DiskSocket {
   /** Removes the socket and drops its front end. */
   close(): void;
+  /** Removes the socket. A front end that has its device open goes on until it leaves. */
+  stopListening(): void;
 }
 
 /** Serves block devices to virtual machines as vhost-user-blk disks: a socket for each, with one front end at a time. */
@@ -57,7 +59,14 @@ export class VhostUserServer {
     const stats = (this.stats = new VhostUserStats());
     const pollMs = availableParallelism() > 1 ? pollMicroseconds / 1000 : 0;
     // Each guest polls its own rings, so the scheduler need not.
-    this.context = { stats, blocks: new SpareBlocks(), scheduler: new Scheduler(0), pollMs, onLatency };
+    this.context = {
+      stats,
+      connections: new Set(),
+      blocks: new SpareBlocks(),
+      scheduler: new Scheduler(0),
+      pollMs,
+      onLatency,
+    };
     this.log = log ?? (() => undefined);
   }
 
@@ -78,7 +87,13 @@ export class VhostUserServer {
       throw error;
     });
     listener.on('error', ({ message }) => disk.log('error', 'Cannot accept a vhost-user client', { error: message }));
-    return { close };
+    const stopListening = (): void => (current?.hasDevice ? void listener.close() : close());
+    return { close, stopListening };
+  }
+
+  /** Drops every front end. They keep their unanswered requests, and the next process takes those up. */
+  dropAll(): void {
+    for (const connection of this.context.connections) connection.close();
   }
 
   private settingsOf(options: DiskOptions): DiskSettings {

@@ -23,6 +23,7 @@ export const munmap = bind('int munmap(uintptr_t, size_t)');
 export const poll = bind('int poll(void *, uint64_t, int)');
 export const read = bind('intptr_t read(int, void *, size_t)');
 export const recvmsg = bind('intptr_t recvmsg(int, void *, int)');
+export const send = bind('intptr_t send(int, void *, size_t, int)');
 export const sendmsg = bind('intptr_t sendmsg(int, void *, int)');
 export const write = bind('intptr_t write(int, void *, size_t)');
 export const memfdCreate = libc?.bindIfPresent('int memfd_create(const char *, unsigned int)') as Call;

@@ -21,12 +21,14 @@ function completion(result: Refusal | undefined | Promise<Refusal | undefined>):
 
 /** A device of the cache, as every protocol sees it. */
 export class BlockDeviceAdapter implements BlockDevice {
-  readonly sizeBytes: number;
   private readonly history: TrimHistory;
 
   constructor(private readonly device: Device) {
     this.history = TrimHistory.of(device);
-    this.sizeBytes = device.sizeBytes;
+  }
+
+  get sizeBytes(): number {
+    return this.device.sizeBytes;
   }
 
   read(offset: number, target: Uint8Array): Completion {

@@ -55,24 +55,23 @@ export class ImageStore implements InPlaceStore {
       // The image may be on a disk that is not mounted yet. Creating a new one would turn its pages into zeros.
       ifMissing: memento && 'was in use and is now missing; put it back, or make an empty file there to start afresh',
       prepare: async (file) => {
-        const facts = await file.stat();
-        this.existing = await (facts.kind === 'block device'
-          ? this.prepareDevice(file)
-          : this.prepareFile(file, facts));
+        this.existing = await prepareRange(file, { start: 0, length: this.context.sizeBytes });
         this.noteUsage(await file.stat());
         return { file, ledger: new SyncLedger(file) };
       },
     });
   }
 
-  *existingRuns(): Iterable<SlotRun> {
-    let endSlot = 0;
-    for (const { start, length } of this.existing) {
-      // Where blocks are smaller than pages, two extents may share a page.
-      const firstSlot = Math.max(endSlot, Math.floor(start / PAGE_SIZE));
-      endSlot = Math.ceil((start + length) / PAGE_SIZE);
-      if (endSlot > firstSlot) yield { firstSlot, slotCount: endSlot - firstSlot };
-    }
+  existingRuns(): Iterable<SlotRun> {
+    return runsOf(this.existing);
+  }
+
+  async extend(sizeBytes: number): Promise<SlotRun[]> {
+    const { file } = this.image.state;
+    const start = this.context.sizeBytes;
+    // Making a truncated image longer would pass its lost pages off as zeros.
+    await this.checkFile(file);
+    return [...runsOf(await prepareRange(file, { start, length: sizeBytes - start }))];
   }
 
   doubtfulRuns(): Iterable<SlotRun> {
@@ -154,31 +153,12 @@ export class ImageStore implements InPlaceStore {
     return { start, length: Math.min(slotCount * PAGE_SIZE, this.context.sizeBytes - start) };
   }
 
-  private async prepareFile(file: LockedFile, { kind, lengthBytes, usedBytes }: FileFacts): Promise<Extent[]> {
-    if (kind !== 'file') throw new BackingError(`The ${file.label} is neither a file nor a block device`, 'EINVAL');
-    const old = { start: 0, length: Math.min(lengthBytes, this.context.sizeBytes) };
-    if (lengthBytes < this.context.sizeBytes) await file.setLength(this.context.sizeBytes);
-
-    const extents = await file.dataExtents(old);
-    if (extents) return extents;
-    // A file with no blocks is all holes. But some file systems report no blocks for any file, so read its start too.
-    const [beginning] = stepsOf(old);
-    const isBlank = !beginning || (usedBytes === 0 && (await file.nonZeroExtents(beginning)).length === 0);
-    return isBlank ? [] : [old];
-  }
-
-  private async prepareDevice(file: LockedFile): Promise<Extent[]> {
-    const { sizeBytes } = this.context;
-    if ((await file.readUpTo(new Uint8Array(1), sizeBytes - 1)) === 0) {
-      throw new BackingError(`The ${file.label} is a block device of less than ${sizeBytes} bytes`, 'EINVAL');
-    }
-    return [{ start: 0, length: sizeBytes }];
-  }
-
   private async checkFile(file: LockedFile): Promise<void> {
+    // The device may grow while the answer is on its way.
+    const { sizeBytes } = this.context;
     const facts = await file.statIfLinked();
     this.noteUsage(facts);
-    if (facts.kind === 'file' && facts.lengthBytes < this.context.sizeBytes) {
+    if (facts.kind === 'file' && facts.lengthBytes < sizeBytes) {
       throw new BackingError(`The ${file.label} has been truncated to ${facts.lengthBytes} bytes`);
     }
   }
@@ -196,6 +176,36 @@ export class ImageStore implements InPlaceStore {
         () => undefined,
       );
     }, USAGE_DELAY_MS).unref();
+  }
+}
+
+/** Sees to it that the image reaches to the end of the range. Resolves to the parts of the range that may hold data. */
+async function prepareRange(file: LockedFile, range: Extent): Promise<Extent[]> {
+  const { kind, lengthBytes, usedBytes } = await file.stat();
+  const end = range.start + range.length;
+  if (kind === 'block device') {
+    if ((await file.readUpTo(new Uint8Array(1), end - 1)) > 0) return [range];
+    throw new BackingError(`The ${file.label} is a block device of less than ${end} bytes`, 'EINVAL');
+  }
+  if (kind !== 'file') throw new BackingError(`The ${file.label} is neither a file nor a block device`, 'EINVAL');
+  const old = { start: range.start, length: Math.min(lengthBytes, end) - range.start };
+  if (lengthBytes < end) await file.setLength(end);
+
+  const extents = await file.dataExtents(old);
+  if (extents) return extents;
+  // A file with no blocks is all holes. But some file systems report no blocks for any file, so read its start too.
+  const [beginning] = stepsOf(old);
+  const isBlank = !beginning || (usedBytes === 0 && (await file.nonZeroExtents(beginning)).length === 0);
+  return isBlank ? [] : [old];
+}
+
+function* runsOf(extents: readonly Extent[]): Iterable<SlotRun> {
+  let endSlot = 0;
+  for (const { start, length } of extents) {
+    // Where blocks are smaller than pages, two extents may share a page.
+    const firstSlot = Math.max(endSlot, Math.floor(start / PAGE_SIZE));
+    endSlot = Math.ceil((start + length) / PAGE_SIZE);
+    if (endSlot > firstSlot) yield { firstSlot, slotCount: endSlot - firstSlot };
   }
 }
 

@@ -32,6 +32,7 @@ export interface PlacementIndex {
 /** What a backing store is told about the device that it serves. */
 export interface StoreContext {
   readonly deviceName: string;
+  /** It may rise while the store is open. */
   readonly sizeBytes: number;
   /** Unique to the daemon, and the same after a restart. */
   readonly instanceId: string;
@@ -99,6 +100,8 @@ export interface InPlaceStore extends BackingStore {
   readonly inPlace: true;
   /** The runs of slots that held data when the store was opened. Every other slot was zeros. */
   existingRuns(): Iterable<SlotRun>;
+  /** Comes before the device grows to this size. Resolves to the runs of its new slots that hold data already. */
+  extend(sizeBytes: number): Promise<SlotRun[]>;
   /**
    * Makes the slots read as zeros, and frees their room where the medium can. With `keepAllocated` they all take room
    * afterwards, even those that were holes, so the call can fail with `ENOSPC`.

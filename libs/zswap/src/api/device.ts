@@ -35,7 +35,6 @@ export interface WritebackOptions {
  */
 export class Device {
   readonly name: string;
-  readonly sizeBytes: number;
 
   /** @internal */
   constructor(
@@ -51,7 +50,10 @@ export class Device {
     private readonly maintenance: Maintenance,
   ) {
     this.name = parts.name;
-    this.sizeBytes = parts.slots.count * PAGE_SIZE;
+  }
+
+  get sizeBytes(): number {
+    return this.parts.slots.count * PAGE_SIZE;
   }
 
   /** The path of the cgroup that pays for pages which name none. */
@@ -174,6 +176,12 @@ export class Device {
   async reset(): Promise<void> {
     this.checkNotClosed();
     await this.lifecycle.reset();
+  }
+
+  /** Makes the device larger while it is in use. To find the pages of the new part again, open it with this size. */
+  async grow(sizeBytes: number): Promise<void> {
+    this.checkNotClosed();
+    await this.lifecycle.grow(Math.ceil(checkWhole('size', sizeBytes, 1, LIMITS.deviceBytes) / PAGE_SIZE));
   }
 
   /** Tries now to open a device that is unavailable. Throws the cause if it stays so. */

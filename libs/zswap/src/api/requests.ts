@@ -93,7 +93,7 @@ export class Requests {
 
   /** Runs `task` with the whole device to itself. */
   alone<T>(task: () => Promise<T>): Promise<T> {
-    return this.lock.enqueue(0, this.slots.count, 0, task);
+    return this.lock.enqueue(0, Infinity, 0, task);
   }
 
   checkBacklog(): void {

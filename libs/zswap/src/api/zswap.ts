@@ -84,15 +84,17 @@ export class Zswap {
     }
     const context = {
       deviceName: name,
-      sizeBytes,
+      get sizeBytes(): number {
+        return device.sizeBytes;
+      },
       instanceId: this.instanceId,
       warn: (message: string) => this.core.log('warn', message),
       reservedBytes: (fileSystem: number) => this.core.savingRoom.reservedBytes(fileSystem),
     };
     const newStore = (): BackingStore | undefined => backing && this.core.environment.createStore(backing, context);
+    const device = assembleDevice(this.core, { ...options, sizeBytes }, newStore);
     // Making a store checks its options. A mistake in those will not pass, so it is always thrown.
     newStore();
-    const device = assembleDevice(this.core, { ...options, sizeBytes }, newStore);
     device.configure(options);
     await this.change(name, async () => {
       await (ifUnavailable === 'throw' ? device.lifecycle.open() : device.lifecycle.tryToOpen());

@@ -8,7 +8,7 @@
 //
 // Whatever changes the image holds the mutex, so two writes to one place never overtake each other. A slot stops being
 // dirty when its write begins, and is marked again if the write fails. So "not dirty" is only true under the mutex.
-import type { BackingRecord, InPlaceStore } from '#backing';
+import type { BackingRecord, InPlaceStore, SlotRun } from '#backing';
 import { Mutex, Pacer, PAGE_SIZE, sharedRuns, type RecordTable } from '#system';
 import { checksumOf } from '../codecs/packed-page.js';
 import { unlessFaulty, ZswapError } from '../errors.js';
@@ -48,6 +48,13 @@ export class ImageWriter {
   ) {
     const sets = Array.from({ length: 4 }, () => new SlotSet(nodes, parts.slots.count));
     [this.dirty, this.erased, this.suspect, this.allocated] = sets;
+  }
+
+  /** Readies the image for a device of this many slots. Resolves to those of the new ones that hold data. */
+  async extend(slotCount: number): Promise<SlotRun[]> {
+    const runs = await this.parts.health.watch(() => this.store.extend(slotCount * PAGE_SIZE));
+    for (const set of [this.dirty, this.erased, this.suspect, this.allocated]) set.grow(slotCount);
+    return runs;
   }
 
   markStale(slot: number): void {

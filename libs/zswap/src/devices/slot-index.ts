@@ -16,13 +16,24 @@ export class SlotIndex {
   nodeCount = 0;
 
   private root = 0;
-  private readonly rootShift: number;
+  private rootShift = 0;
 
   constructor(
     private readonly nodes: RecordTable,
-    readonly slotCount: number,
+    public slotCount: number,
   ) {
-    this.rootShift = Math.floor((31 - Math.clz32(Math.max(1, slotCount - 1))) / STEP) * STEP;
+    this.grow(slotCount);
+  }
+
+  /** Adds levels above the root until the tree spans this many slots. */
+  grow(slotCount: number): void {
+    for (; (slotCount - 1) >>> this.rootShift >= FAN_OUT; this.rootShift += STEP) {
+      if (this.root === 0) continue;
+      const above = this.addNode();
+      this.nodes.set(above, 0, this.root);
+      this.root = above;
+    }
+    this.slotCount = slotCount;
   }
 
   /** The slot's entry, or 0. */

@@ -12,6 +12,10 @@ export class SlotSet {
     this.blocks = new SlotIndex(nodes, Math.ceil(slotCount / 32));
   }
 
+  grow(slotCount: number): void {
+    this.blocks.grow(Math.ceil(slotCount / 32));
+  }
+
   has(slot: number): boolean {
     return (this.blocks.get(slot >>> 5) & (1 << slot)) !== 0;
   }

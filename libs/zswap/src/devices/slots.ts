@@ -1,4 +1,4 @@
-import { BestFitAllocator } from '#backing';
+import { BestFitAllocator, type SlotRun } from '#backing';
 import { Pacer, type Clock } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
 import type { Account, Accounts } from '../pages/accounts.js';
@@ -31,7 +31,7 @@ export interface SavedCopy {
 
 /** Which page each slot of a device holds. Every change is published first, and frees the old page last. */
 export class Slots {
-  readonly count: number;
+  count: number;
   backing: SlotBacking | undefined;
   savedCopy: SavedCopy | undefined;
   /** Only in shared memory. */
@@ -57,6 +57,18 @@ export class Slots {
   /** What its pages take of the tables that all devices share. */
   get tableBytes(): number {
     return this.index.size * ENTRY_BYTES + this.index.nodeCount * INDEX_NODE_BYTES;
+  }
+
+  /** @param inheritedRuns those of the new slots that have a page in the backing store already */
+  grow(count: number, inheritedRuns: readonly SlotRun[]): void {
+    this.index.grow(count);
+    this.backing?.inherited?.grow(count);
+    this.freeSlots?.grow(count);
+    this.count = count;
+    for (const { firstSlot, slotCount } of inheritedRuns) {
+      this.backing?.inherited?.addRun(firstSlot, slotCount);
+      this.freeSlots?.reserve(firstSlot, slotCount);
+    }
   }
 
   /** The account for the cgroup's new pages on this device. Throws if there are too many accounts. */

@@ -1,10 +1,11 @@
 //   unavailable --open--> whole or lost --close or destroy--> closed
 //
 // A reset makes an unavailable or lost device whole and empty.
-import { messageOf, type Clock } from '#system';
+import { messageOf, Mutex, PAGE_SIZE, type Clock } from '#system';
 import { HUNG_MS, SYNC_PATIENCE_MS } from '../devices/backing-health.js';
 import type { DeviceParts, OpenDevices } from '../devices/device-parts.js';
 import type { Folios } from '../devices/folios.js';
+import { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
 import type { Jobs } from '../policy/jobs.js';
 import type { Closer } from './closer.js';
@@ -27,6 +28,8 @@ export class Lifecycle {
   private cause = 'It is being opened';
   private opening: Promise<void> | undefined;
   private triedAtMs = -Infinity;
+  /** An image that is made longer late, after a hang, must not cut short what came after it. */
+  private readonly growths = new Mutex();
 
   constructor(
     private readonly device: DeviceParts,
@@ -89,6 +92,30 @@ export class Lifecycle {
       await (this.state === 'unavailable' ? this.opener.openAfresh(empty) : empty());
       await this.enter('whole');
     });
+  }
+
+  /** Requests go on meanwhile. If this throws, the device has its old size. */
+  async grow(slotCount: number): Promise<void> {
+    const { name, slots, health } = this.device;
+    let isGivenUp = false;
+    const growing = this.growths.run(async () => {
+      if (slotCount < slots.count) {
+        const sizes = `from ${slots.count * PAGE_SIZE} to ${slotCount * PAGE_SIZE} bytes`;
+        throw new ZswapError('invalid_argument', `Device ${name} cannot shrink ${sizes}`);
+      }
+      if (slotCount === slots.count || isGivenUp) return;
+      const image = this.device.link?.image;
+      if (image && this.state === 'unavailable')
+        throw new ZswapError('unavailable', `Device ${name} cannot grow while its image is being opened`);
+      const inheritedRuns = await image?.extend(slotCount).catch((cause: unknown) => {
+        throw new ZswapError('backing_failed', `Device ${name} cannot grow: ${messageOf(cause)}`, { cause });
+      });
+      if (this.isClosed) throw new ZswapError('closed', `Device ${name} is closed`);
+      if (!isGivenUp) slots.grow(slotCount, inheritedRuns ?? []);
+    });
+    if (!(await health.hangsDuring(growing))) return growing;
+    isGivenUp = true;
+    throw new ZswapError('backing_failed', `Device ${name} cannot grow: its image has left a request unanswered`);
   }
 
   /** Takes no more requests, and resolves when those under way and the writeback have ended. */
