@@ -5,8 +5,6 @@ import type { Change, WriteOrder, Writer } from './write-order.js';
 
 /** The more calls wait for a busy device, the longer each pauses, or their tries would take all the other devices' time. */
 const BUSY_PAUSE_MS = { least: 50, forEachCall: 2, most: 2000 };
-/** By the order that a device's sessions share. */
-const pausedCounts = new WeakMap<WriteOrder, number>();
 
 /** When the first byte of a request reached the server, in tickets. */
 export interface Arrival {
@@ -136,12 +134,8 @@ export class Session implements Writer {
   private pauseIfBusy(error: unknown): Promise<void> {
     if (!isBusy(error)) throw error;
     const { least, forEachCall, most } = BUSY_PAUSE_MS;
-    const count = (change: number): unknown =>
-      pausedCounts.set(this.order, (pausedCounts.get(this.order) ?? 0) + change);
-    const pausing = sleep(Math.min(most, least + forEachCall * (pausedCounts.get(this.order) ?? 0)));
-    count(1);
-    return pausing.then(() => {
-      count(-1);
+    return sleep(Math.min(most, least + forEachCall * this.order.pausedCount++)).then(() => {
+      this.order.pausedCount--;
       this.expectClient();
     });
   }

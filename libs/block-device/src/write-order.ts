@@ -42,6 +42,8 @@ export class WriteOrder {
   /** From about the start of the event loop's last turn. Input that came earlier has been read, unless it was paused. */
   recentTicket = nextTicket();
   readonly writers = new Set<Writer>();
+  /** The calls of all the device's sessions that wait because it is busy. */
+  pausedCount = 0;
   /** In the order of their starts. */
   private readonly changes: Change[] = [];
   private turnTicket = this.recentTicket;
