@@ -48,7 +48,7 @@ describe('one server', () => {
       expect(error).toMatchObject({ code: 'EACCES', message: expect.stringContaining(`${server.address}: WRONGPASS`) });
       expect(inspect(error, { depth: null })).not.toContain('horse');
       await expect(bench.open(options({ password: undefined }))).rejects.toThrow('NOAUTH');
-      expect(() => bench.create(options({ nodes: ['redis://:wrong-horse@host'] }))).toThrow(/^((?!horse).)*HOST:PORT/);
+      expect(() => bench.create(options({ nodes: ['http://:wrong-horse@host'] }))).toThrow(/^((?!horse).)*HOST:PORT/);
     });
 
     it('works as a user with only the documented rights', async () => {

@@ -3,7 +3,7 @@ import { statSync } from 'node:fs';
 import { endsWithin, messageOf, systemClock } from '#system';
 import type { Flags } from './config/common-settings.js';
 import { loadConfig } from './config/load-config.js';
-import { plainHttpWarnings } from './config/warnings.js';
+import { startWarnings } from './config/warnings.js';
 import type { Started } from './daemon.js';
 import { prepareForHostSwap } from './host/host-swap.js';
 import { explainLoadFailure, withoutFetch } from './host/loading.js';
@@ -28,7 +28,7 @@ export async function live(flags: Flags, signals: Signals): Promise<boolean> {
   // Nest is slow to load, and with lockMemory all that comes before this line runs twice.
   const { Daemon } = await withoutFetch(() => import('./daemon.js')).catch(explainLoadFailure);
   const logger = await createLogger(loaded.config.log);
-  for (const warning of [...hostWarnings, ...plainHttpWarnings(loaded.config)]) logger.warn(warning);
+  for (const warning of [...hostWarnings, ...(await startWarnings(loaded.config))]) logger.warn(warning);
 
   const watchdog = new Watchdog(logger);
   const daemon = new Daemon(logger);
@@ -128,7 +128,9 @@ class StopRequest {
 async function reload(starting: Promise<Started>, flags: Flags, logger: Logger): Promise<void> {
   notify('RELOADING', logger);
   try {
-    await (await starting).reloader.reload((await loadConfig(flags)).config);
+    const { config } = await loadConfig(flags);
+    for (const warning of await startWarnings(config)) logger.warn(warning);
+    await (await starting).reloader.reload(config);
     logger.info('Reloaded the config');
   } catch (error) {
     for (const line of messageOf(error).split('\n')) logger.error(`The config was not reloaded: ${line}`);

@@ -10,4 +10,4 @@ export {
 } from './store/backing-store.js';
 export { createBackingStore, type BackingOptions } from './create-store.js';
 export { BestFitAllocator } from './extents/best-fit.js';
-export { parseNodes as parseRedisNodes } from './redis/redis-options.js';
+export { plainOptions as plainRedisOptions } from './redis/redis-options.js';

@@ -25,7 +25,8 @@ export function addCheckConfig(program: Command): void {
 
 function withoutSecrets(config: object): unknown {
   return JSON.parse(JSON.stringify(config), (key, value: unknown) => {
-    if (/password|secret|token/i.test(key)) return '(hidden)';
+    if (key === 'unitlessSizes') return undefined;
+    if (/password(?!File)|secret|token/i.test(key)) return '(hidden)';
     return typeof value === 'string' ? value.replace(/:\/\/.*@/, '://(hidden)@') : value;
   });
 }

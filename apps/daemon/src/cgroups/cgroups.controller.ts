@@ -5,12 +5,12 @@ import { CgroupLimits } from '../config/schema.js';
 import { JsonBody } from '../http/inputs.js';
 import { AdminApi, Does } from '../http/openapi.js';
 import { Optional } from '../values/fields.js';
-import { orWord, size } from '../values/value-types.js';
+import { bytesOf, memory, orWord, type Amount } from '../values/value-types.js';
 import { CgroupsService } from './cgroups.service.js';
 
 class ReclaimCommand {
   /** Compressed bytes. Default: all that can go. */
-  @Optional(orWord(size, 'max')) size?: number | 'max';
+  @Optional(orWord(memory, 'max')) size?: Amount;
 }
 
 @Controller('v1/cgroups')
@@ -51,6 +51,6 @@ export class CgroupsController {
     @Param('path') path: string,
     @JsonBody(ReclaimCommand) command: ReclaimCommand,
   ): ReturnType<Zswap['reclaim']> {
-    return this.cache.reclaim(path, typeof command.size === 'number' ? command.size : Infinity);
+    return this.cache.reclaim(path, bytesOf(command.size ?? 'max'));
   }
 }

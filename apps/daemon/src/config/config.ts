@@ -31,6 +31,8 @@ export interface Config {
   readonly pool: PoolConfig;
   readonly cgroups: readonly CgroupConfig[];
   readonly devices: readonly DeviceConfig[];
+  /** The small sizes that were written without a unit, which is likely to be a slip. */
+  readonly unitlessSizes?: readonly number[];
 }
 
 /** The token under which Nest provides the config that the daemon started with. */
@@ -78,10 +80,20 @@ export function structureOf({ name, size, backing }: DeviceConfig): DeviceConfig
   return { name, size, backing };
 }
 
-/** The same backing store, with each file that it names changed. */
-export function mapPaths(backing: BackingConfig, change: (path: string) => string): BackingConfig {
-  if (backing.type === 'redis') return { ...backing, tls: withFiles(backing.tls, change) };
-  return backing.path === undefined ? backing : { ...backing, path: change(backing.path) };
+/** The same backing store, with each file and socket that it names changed. `key` is the one that names it. */
+export function mapPaths(backing: BackingConfig, change: (path: string, key: string) => string): BackingConfig {
+  if (backing.type === 'redis') {
+    const socket = /^unix:(?!\/\/|\d+$)(.+)/;
+    // The ./ keeps a socket whose name is a number from passing for a port.
+    const changed = (path: string): string => `unix:${change(path, 'nodes').replace(/^\d+$/, './$&')}`;
+    return {
+      ...backing,
+      nodes: backing.nodes.map((node) => node.replace(socket, (_, path: string) => changed(path))),
+      passwordFile: backing.passwordFile && change(backing.passwordFile, 'passwordFile'),
+      tls: withFiles(backing.tls, (path) => change(path, 'tls')),
+    };
+  }
+  return backing.path === undefined ? backing : { ...backing, path: change(backing.path, 'path') };
 }
 
 /** Expands a leading `~`, since no shell does that for a path in a config file. */

@@ -1,5 +1,5 @@
 // Mistakes that show only when several keys are read together.
-import { parseRedisNodes } from '#backing';
+import { plainRedisOptions } from '#backing';
 import { MAX_SOCKET_PATH_BYTES, messageOf } from '#system';
 import { whyUnsupported } from '#vhost-user';
 import type { CodecName } from '#zswap';
@@ -8,6 +8,7 @@ import { formatAddress, isLocal, parseAddress, type Address } from '../values/ad
 import { keyName, type KeyPath, type Mistake } from '../values/mistake.js';
 import type { Config } from './config.js';
 import { backingPathOf, bringsOwnSize } from './device-files.js';
+import { redisOptionsOf } from './redis-backing.js';
 import type { DeviceConfig, NbdConfig, NbdListenerConfig, PoolConfig } from './schema.js';
 
 export function inconsistencies({ pool, cgroups, devices, http, nbd, stateDir }: Config): Mistake[] {
@@ -40,7 +41,7 @@ export function deviceMistakes(device: DeviceConfig, stateDir: string): Mistake[
     mistakes.push({ path: ['size'], message: 'is missing; only an image in a file that exists brings its own' });
   }
   try {
-    if (device.backing?.type === 'redis') parseRedisNodes(device.backing);
+    if (device.backing?.type === 'redis') plainRedisOptions(redisOptionsOf(device.backing));
   } catch (error) {
     mistakes.push({ path: ['backing', 'nodes'], message: `is not valid. ${messageOf(error)}` });
   }

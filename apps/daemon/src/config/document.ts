@@ -4,6 +4,7 @@ import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
 import {
   Composer,
+  isAlias,
   isCollection,
   isMap,
   isNode,
@@ -22,6 +23,9 @@ import { keyName, MAX_DEPTH, type KeyPath } from '../values/mistake.js';
 import { ConfigError } from './config-error.js';
 
 const MAX_FILE_BYTES = 2 ** 20;
+const INI_ADVICE =
+  "this is KEY = VALUE, as in zram-generator's file; here it is YAML, as in devices: [{ name: swap0, size: 50% }]";
+const QUOTE_ADVICE = "a password or a URL here needs 'single quotes' around it";
 
 /** A YAML or JSON file, read but not checked. */
 export interface ConfigDocument {
@@ -45,11 +49,15 @@ export async function readDocument(file: string): Promise<ConfigDocument> {
       const foreign = /^[ \t]*(\/\/|\/\*|```)/m.exec(text);
       if (foreign)
         throw new ConfigError([`${placeAt(foreign.index)}: remove the ${foreign[1]}; a comment starts with #`]);
+      const ini = /^\[zram\d+\][ \t]*$|^[ \t]*[\w.-]+[ \t]*=/m.exec(text);
+      if (ini) throw new ConfigError([`${placeAt(ini.index)}: ${INI_ADVICE}`]);
       const tabs = document.errors.filter(({ code }) => code === 'TAB_AS_INDENT');
       throw new ConfigError(
-        (tabs.length > 0 ? tabs : document.errors).map((error) => `${placeAt(error.pos[0])}: ${explain(error)}`),
+        (tabs.length > 0 ? tabs : document.errors).map((error) => `${placeAt(error.pos[0])}: ${explain(error, text)}`),
       );
     }
+    const marked = markedPassword(document);
+    if (marked !== undefined) throw new ConfigError([`${placeAt(marked)}: ${QUOTE_ADVICE}`]);
     keepSpelling(document);
     return {
       data: document.toJS() ?? {},
@@ -95,9 +103,23 @@ function parse(text: string, lines: LineCounter): Document {
   return documents[0];
 }
 
-function explain({ code, message }: YAMLError): string {
+function explain({ code, message, pos: [offset] }: YAMLError, text: string): string {
   if (code === 'TAB_AS_INDENT') return 'this line is indented with a tab; YAML needs spaces';
+  // The parser's message may quote what it could not read.
+  const line = text.slice(text.lastIndexOf('\n', offset) + 1, offset + 1);
+  if (/password\W|:\/\//i.test(line)) return `this is not valid YAML; ${QUOTE_ADVICE}`;
   return message.replace(/\p{Cc}/gu, ' ').slice(0, 200);
+}
+
+/** The offset of a password that starts with *, which YAML takes for an alias, and would quote in its error. */
+function markedPassword(document: Document): number | undefined {
+  let offset: number | undefined;
+  visit(document, {
+    Pair(_, { key, value }) {
+      if (String(key) === 'password' && isAlias(value) && !value.resolve(document)) offset ??= value.range?.[0];
+    },
+  });
+  return offset;
 }
 
 function repeatedKeys(document: Document): Scalar[] {

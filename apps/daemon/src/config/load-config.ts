@@ -9,7 +9,9 @@ import { DEFAULT_DEVICE, plainCopy, resolveConfig, withHome, type Config } from 
 import { inconsistencies } from './consistency.js';
 import { readDocument } from './document.js';
 import { loadDrivers } from './plugins.js';
+import { withoutUrls } from './redis-backing.js';
 import { ConfigFile } from './schema.js';
+import { unitlessSizesIn } from './size-warnings.js';
 
 /** While the key on the left is wrong, those on the right cannot be checked. */
 const DEPENDENTS: Partial<Record<string, readonly string[]>> = {
@@ -35,7 +37,9 @@ export async function loadConfig(flags: Flags, environment: NodeJS.ProcessEnv = 
 
   const { value, mistakes } = check(ConfigFile, data);
   // The later checks go on without the keys that are wrong, so that one run shows all that can be known.
-  const config = resolveConfig(withoutMistaken(value, mistakes), file, environment);
+  const sound = withoutMistaken(value, mistakes);
+  for (const device of sound.devices ?? []) device.backing &&= withoutUrls(device.backing);
+  const config = resolveConfig(sound, file, environment);
   const { drivers, mistakes: driverMistakes } = await loadDrivers(config);
   const wrongKeys = new Set(mistakes.map(({ path }) => keyName(path)));
   const isConsequence = ({ path }: Mistake): boolean =>
@@ -47,7 +51,8 @@ export async function loadConfig(flags: Flags, environment: NodeJS.ProcessEnv = 
   const lines = mistakes.map(({ path, message }) => `${placeOf(path)}: ${keyName(path)} ${message}`);
   const all = lines.concat(document?.repeats ?? []);
   if (all.length > 0) throw new ConfigError(all.sort(new Intl.Collator('en', { numeric: true }).compare));
-  return { config, drivers };
+  const unitlessSizes = unitlessSizesIn(data);
+  return { config: unitlessSizes.length > 0 ? { ...config, unitlessSizes } : config, drivers };
 }
 
 /** Sets the keys that flags and variables give, and returns where each came from. */

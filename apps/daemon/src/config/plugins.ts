@@ -7,7 +7,7 @@ import { messageOf } from '#system';
 import { PageAllocator } from '#zpool';
 import { DriverRegistry, probeDriver } from '#zpool/internal';
 import type { Mistake } from '../values/mistake.js';
-import { choice } from '../values/value-types.js';
+import { choice, hinted } from '../values/value-types.js';
 import type { Config } from './config.js';
 
 export const DEFAULT_DRIVER = 'zsmalloc';
@@ -40,7 +40,9 @@ export async function loadDrivers(config: Config): Promise<{ drivers: DriverRegi
 }
 
 export function unknownDriver(drivers: DriverRegistry, type: string): string {
-  return choice(drivers.list().map((driver) => driver.type)).explain(type);
+  const hint = (word: string): string =>
+    ['zbud', 'z3fold'].includes(word) ? `; ${word} is the kernel's, and here zsmalloc takes its place` : '';
+  return hinted(choice(drivers.list().map((driver) => driver.type)), hint).explain(type);
 }
 
 function driverMistakes(drivers: DriverRegistry, type: string, options?: Record<string, unknown>): Mistake[] {

@@ -8,25 +8,29 @@ import {
   type CodecName,
 } from '#zswap/internal';
 import { listOf, Optional, Required, section, variant } from '../values/fields.js';
+import { backingHint, codecHint, compressorHint, millisecondsHint } from '../values/hints.js';
 import { parseFlag } from '../values/quantities.js';
 import {
   address,
+  amount,
   checkedText,
   autoOffOrFolder,
   choice,
   duration,
   fileMode,
   flag,
+  hinted,
   mapping,
   memory,
   orWord,
   percent,
   secret,
-  size,
-  sizeBetween,
   text,
   whole,
+  type Amount,
 } from '../values/value-types.js';
+
+export const MIN_SWAPFILE_BYTES = 64 * 1024;
 
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 const LOG_FORMATS = ['auto', 'json', 'text'] as const;
@@ -34,11 +38,12 @@ const LOG_FORMATS = ['auto', 'json', 'text'] as const;
 export const cgroupPath = checkedText(normalCgroupPath);
 const deviceName = checkedText((name) => (checkDeviceName(name), name));
 const exportNames = listOf(deviceName, LIMITS.devices);
-const limit = orWord(size, 'max');
+export const deviceSize = amount('above 0 and below 16T', 1, LIMITS.deviceBytes);
+const memoryLimit = orWord(memory, 'max');
 const level = whole(-7, 19);
 
 export class CodecConfig {
-  @Required(choice(CODEC_NAMES)) algo!: CodecName;
+  @Required(hinted(choice(CODEC_NAMES), codecHint)) algo!: CodecName;
   @Optional(level) level?: number;
 }
 
@@ -55,17 +60,17 @@ export class RecompressionConfig {
 export class PoolConfig {
   @Optional(checkedText((type) => type.toLowerCase())) driver?: string;
   @Optional(mapping) driverOptions?: Record<string, unknown>;
-  @Optional(choice(CODEC_NAMES)) compressor?: CodecName;
+  @Optional(hinted(choice(CODEC_NAMES), compressorHint)) compressor?: CodecName;
   @Optional(level) level?: number;
-  @Optional(memory) maxSize?: number | string;
+  @Optional(memory) maxSize?: Amount;
   @Optional(percent(0)) acceptThresholdPercent?: number;
-  @Optional(orWord(size, 'auto')) keepFree?: number | 'auto';
+  @Optional(orWord(memory, 'auto')) keepFree?: Amount;
   @Optional(orWord(flag, 'global')) dedup?: boolean | 'global';
   @Optional(section(RecompressionConfig)) recompression?: RecompressionConfig;
 }
 
 export class CgroupLimits {
-  @Optional(limit) zswapMax?: number | 'max';
+  @Optional(memoryLimit) zswapMax?: Amount;
   @Optional(flag) writeback?: boolean;
 }
 
@@ -79,7 +84,7 @@ export class SwapfileConfig {
   @Required(choice(['swapfile'])) type!: 'swapfile';
   /** Default: NAME.swap in the state folder. */
   @Optional(text) path?: string;
-  @Optional(orWord(sizeBetween(64 * 1024, Infinity, 'of at least 64K'), 'max')) maxSize?: number | 'max';
+  @Optional(orWord(amount('of at least 64K', MIN_SWAPFILE_BYTES, Number.MAX_SAFE_INTEGER), 'max')) maxSize?: Amount;
   @Optional(choice(['best-fit', 'sequential'])) allocator?: 'best-fit' | 'sequential';
 }
 
@@ -96,26 +101,34 @@ export class RedisTlsConfig {
   @Optional(text) servername?: string;
 }
 
+/** What is wrong with one is not quoted, since it may hold a password. */
+const redisNode = { ...text, explain: () => 'must be HOST:PORT, unix:PATH or a URL, on one line' };
+
 export class RedisConfig {
   @Required(choice(['redis'])) type!: 'redis';
-  @Required(listOf(text, 1024, 1)) nodes!: string[];
+  /** Each `HOST:PORT`, `unix:PATH` or a URL. */
+  @Required(listOf(redisNode, 1024, 1)) nodes!: string[];
   @Optional(flag) cluster?: boolean;
   @Optional(text) username?: string;
   @Optional(secret) password?: string;
+  @Optional(text) passwordFile?: string;
+  @Optional(whole(0, 2 ** 31 - 1)) database?: number;
   @Optional(section(RedisTlsConfig, (value) => (parseFlag(value) === undefined ? value : { enabled: value })))
   tls?: RedisTlsConfig;
   @Optional(text) namespace?: string;
   @Optional(whole(0, 64)) waitReplicas?: number;
-  @Optional(whole(1, 3_600_000)) timeoutMs?: number;
+  @Optional(hinted(whole(1, 3_600_000), millisecondsHint)) timeoutMs?: number;
 }
 
 export type BackingConfig = SwapfileConfig | ImageConfig | RedisConfig;
 
+const backing = hinted(variant({ swapfile: SwapfileConfig, image: ImageConfig, redis: RedisConfig }), backingHint);
+
 /** What can change while a device is in use. */
 export class DeviceLimits {
   @Optional(cgroupPath) cgroup?: string;
-  @Optional(limit) memLimit?: number | 'max';
-  @Optional(limit) writebackBudget?: number | 'max';
+  @Optional(memoryLimit) memLimit?: Amount;
+  @Optional(orWord(amount('', 0, Number.MAX_SAFE_INTEGER), 'max')) writebackBudget?: Amount;
   @Optional(flag) writebackBudgetDaily?: boolean;
   @Optional(orWord(duration, 'never')) idleWritebackAge?: number | 'never';
   @Optional(choice(['refuse', 'reset', 'resetAfterReboot'])) afterCrash?: 'refuse' | 'reset' | 'resetAfterReboot';
@@ -125,8 +138,8 @@ export class DeviceLimits {
 export class NewDevice extends DeviceLimits {
   @Required(deviceName) name!: string;
   /** May be left out for an image that exists. */
-  @Optional(sizeBetween(1, LIMITS.deviceBytes, 'above 0 and below 16T')) size?: number;
-  @Optional(variant({ swapfile: SwapfileConfig, image: ImageConfig, redis: RedisConfig })) backing?: BackingConfig;
+  @Optional(deviceSize) size?: Amount;
+  @Optional(backing) backing?: BackingConfig;
 }
 
 /** Sockets for one device alone. */

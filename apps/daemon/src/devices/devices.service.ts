@@ -3,11 +3,12 @@ import { Inject, Injectable } from '@nestjs/common';
 import type { DeviceState, DeviceView } from '#client/api';
 import { messageOf } from '#system';
 import { Zswap, ZswapError, type Device } from '#zswap';
-import { deviceSettings } from '../config/cache-settings.js';
+import { deviceSettings, shownLimit } from '../config/cache-settings.js';
 import { CONFIG, filesOf, mapPaths, plainCopy, type Config } from '../config/config.js';
 import { deviceMistakes } from '../config/consistency.js';
 import { backingPathOf } from '../config/device-files.js';
-import type { DeviceConfig, NewDevice } from '../config/schema.js';
+import { passwordFilesOf, withoutUrls } from '../config/redis-backing.js';
+import type { BackingConfig, DeviceConfig, NewDevice } from '../config/schema.js';
 import { checkStoresFit } from '../host/descriptors.js';
 import { HttpProblem } from '../http/problem.js';
 import { LOGGER, type Logger } from '../log/logger.js';
@@ -73,8 +74,8 @@ export class DevicesService {
       cgroup: device.cgroup,
       backing: config.backing ? plainCopy({ ...config.backing, path, password: undefined }) : null,
       afterCrash: config.afterCrash ?? 'refuse',
-      memLimit: config.memLimit || 'max',
-      writebackBudget: config.writebackBudget ?? 'max',
+      memLimit: shownLimit(config.memLimit) || 'max',
+      writebackBudget: shownLimit(config.writebackBudget),
       writebackBudgetDaily: config.writebackBudgetDaily ?? false,
       idleWritebackAge: config.idleWritebackAge ?? 'never',
       sockets: config.sockets ?? {},
@@ -86,9 +87,7 @@ export class DevicesService {
   }
 
   async create(request: NewDevice): Promise<DeviceView> {
-    // Redis only reads its files, so it may share the daemon's certificates.
-    const reserved = request.backing?.type === 'redis' ? [] : filesOf(this.config);
-    const backing = request.backing && mapPaths(request.backing, (path) => this.folder.confine(path, reserved));
+    const backing = request.backing && this.confined(withoutUrls(request.backing));
     const config = plainCopy({ ...request, backing });
     const mistakes = deviceMistakes(config, this.folder.path);
     if (mistakes.length > 0) throw HttpProblem.mistaken(mistakes);
@@ -156,6 +155,14 @@ export class DevicesService {
     await this.cache.device(name).retry();
     await this.tellFollowers();
     return this.describe(name);
+  }
+
+  private confined(backing: BackingConfig): BackingConfig {
+    return mapPaths(backing, (path, key) => {
+      // Redis may share the daemon's certificates, and another store's password. An image would show that over REST.
+      const passwordFiles = key === 'path' ? passwordFilesOf(this.settings.current.devices) : [];
+      return this.folder.confine(path, key === 'tls' ? [] : [...filesOf(this.config), ...passwordFiles]);
+    });
   }
 
   private async tellFollowers(): Promise<void> {

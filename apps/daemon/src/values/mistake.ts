@@ -8,11 +8,16 @@ export interface Mistake {
   readonly message: string;
 }
 
+/** Text that was typed in the wrong place may still hold a password: in a URL, or after `password:` with no space. */
+export function withoutCredentials(text: string): string {
+  return text.replace(/(:\/\/(?=.*[@:?])|password[:=]).+/is, '$1(hidden)');
+}
+
 /** As in `devices[0].size`. A key that is not a plain word is quoted, so that it cannot forge lines of a log. */
 export function keyName(path: KeyPath): string {
   const part = (key: string | number): string => {
     if (typeof key === 'number') return `[${key}]`;
-    return `.${/^[\w.-]{1,80}$/.test(key) ? key : JSON.stringify(key.slice(0, 80))}`;
+    return `.${/^[\w.-]{1,80}$/.test(key) ? key : JSON.stringify(withoutCredentials(key).slice(0, 80))}`;
   };
   return path.map(part).join('').replace(/^\./, '') || 'The top level';
 }

@@ -1,6 +1,7 @@
 // The kinds of single values in the config and in request bodies, each read as people write it.
 import { messageOf, usableMemoryBytes } from '#system';
 import { parseAddress } from './addresses.js';
+import { durationHint, memoryHint, noLimitHint, sizeHint } from './hints.js';
 import { parseDuration, parseFlag, parseSize, parseWhole, wordOf } from './quantities.js';
 import { nearest, quoted } from './suggestions.js';
 
@@ -44,21 +45,19 @@ function textOf(value: unknown): string | undefined {
   return trimmed === '' || trimmed.length > MAX_TEXT_LENGTH || /\p{Cc}/u.test(trimmed) ? undefined : trimmed;
 }
 
-/** A size, or a percentage of the memory that this process may use. */
-export function parseMemory(value: unknown): number | undefined {
-  const percent = /^(\d+(?:\.\d+)?)\s*%$/.exec(wordOf(value))?.[1];
-  if (percent === undefined) return parseSize(value);
-  return Number(percent) <= 100 ? Math.floor((usableMemoryBytes() * Number(percent)) / 100) : undefined;
+/** Bytes, or text such as `20%`. A percentage is kept as text, so that saved settings follow a change in RAM. */
+export type Amount = number | string;
+
+export function percentIn(value: unknown): number | undefined {
+  const digits = /^(\d+(?:\.\d+)?)\s*%$/.exec(wordOf(value))?.[1];
+  return digits === undefined ? undefined : Number(digits);
 }
 
-function sizeHint(word: string): string {
-  if (/^\d+(?:[,._' ]\d{3})+(?:\s*b|\s*bytes)?$/.test(word)) return '; leave out the separators';
-  const pointed = word.replace(',', '.').toUpperCase();
-  if (word.includes(',') && !/,\d{3}/.test(word) && parseMemory(pointed) !== undefined) {
-    return `; write decimals with a point, as in ${pointed}`;
-  }
-  if (word.includes(',')) return '; write decimals with a point, and no separators';
-  return /^[kmgtp]i?b?$/.test(word) ? `; put a number before the unit, as in 1${word.toUpperCase()}` : '';
+/** A percentage is of the memory that this process may use now. `max` is `Infinity`. */
+export function bytesOf(amount: Amount): number {
+  if (typeof amount === 'number') return amount;
+  const percent = percentIn(amount);
+  return percent === undefined ? Infinity : Math.floor((usableMemoryBytes() * percent) / 100);
 }
 
 const NUMBER_OR_TEXT = { oneOf: [{ type: 'number' }, { type: 'string' }] };
@@ -72,16 +71,10 @@ export const secret: ValueType = {
 };
 export const flag = scalar('true or false', parseFlag, { type: 'boolean' });
 export const mapping = scalar('a mapping', (value) => (isMapping(value) ? value : undefined), { type: 'object' });
-export const duration = scalar('a time such as 90s, 10m or 2h', parseDuration, NUMBER_OR_TEXT);
-export const size = scalar(A_SIZE, parseSize, NUMBER_OR_TEXT, sizeHint);
+export const duration = scalar('a time such as 90s, 10m or 2h', parseDuration, NUMBER_OR_TEXT, durationHint);
 
-/** A percentage is kept as text, so that saved settings follow a change in the machine's RAM. */
-export const memory = scalar(
-  `${A_SIZE}, or a part of RAM such as 20%`,
-  (value) => (parseMemory(value) === undefined ? undefined : (parseSize(value) ?? wordOf(value).replace(/\s/g, ''))),
-  NUMBER_OR_TEXT,
-  sizeHint,
-);
+/** An amount of RAM. */
+export const memory = amount('', 0, Number.MAX_SAFE_INTEGER, 100);
 
 export const address = scalar(
   'HOST:PORT or unix:PATH',
@@ -106,6 +99,21 @@ export const fileMode = scalar(
   { type: 'string' },
 );
 
+/** A size, or a part of RAM. What is compressed, or lies on a disk, may be more than all of it. */
+export function amount(range: string, least: number, most: number, mostPercent = Infinity): ValueType {
+  const parse = (value: unknown): Amount | undefined => {
+    const percent = percentIn(value);
+    if (percent === undefined) return within(parseSize(value), least, most);
+    const normal = wordOf(value).replace(/\s/g, '');
+    return percent <= mostPercent && within(bytesOf(normal), least, most) !== undefined ? normal : undefined;
+  };
+  const hint = (word: string): string => {
+    if ((percentIn(word) ?? 0) > mostPercent) return `; the most is ${mostPercent}%`;
+    return (parseSize(word) ?? percentIn(word)) === undefined ? memoryHint(word) : '';
+  };
+  return scalar(`${A_SIZE}, or a part of RAM such as 20%${range && `, ${range}`}`, parse, NUMBER_OR_TEXT, hint);
+}
+
 export function sizeBetween(least: number, most: number, range: string): ValueType {
   return scalar(`${A_SIZE}, ${range}`, (value) => within(parseSize(value), least, most), NUMBER_OR_TEXT, sizeHint);
 }
@@ -127,11 +135,21 @@ export function choice(choices: readonly string[]): ValueType {
   return scalar(`one of ${choices.join(', ')}`, parse, { type: 'string', enum: choices }, hint);
 }
 
+/** The same type, with advice that takes the place of its own wherever `hint` has some. */
+export function hinted(type: ValueType, hint: (word: string) => string): ValueType {
+  const explain = (value: unknown): string => {
+    const advice = hint(wordOf(value));
+    return advice ? type.explain(value).replace(/; did you mean \S+$/, '') + advice : type.explain(value);
+  };
+  return { ...type, explain };
+}
+
 /** The type's values, or one special word. */
 export function orWord(type: ValueType, word: string): ValueType {
   return {
     parse: (value) => (wordOf(value) === word ? word : type.parse(value)),
-    explain: (value) => type.explain(value).replace(', not ', `, or "${word}", not `),
+    explain: (value) =>
+      type.explain(value).replace(', not ', `, or "${word}", not `) + noLimitHint(wordOf(value), word),
     schema: () => ({ anyOf: [type.schema(), { type: 'string', enum: [word] }] }),
   };
 }

@@ -3,7 +3,7 @@ import type { ConnectionOptions } from 'node:tls';
 import type { Redis } from 'ioredis';
 import { sharedRuns } from '#system';
 import { BackingError } from '../store/backing-error.js';
-import { nameOf, type NodeAddress } from './redis-options.js';
+import { nameOf, type NodeAddress } from './node-url.js';
 
 /** Replies that say "not now" or "not here". */
 const PASSING_REPLY =
@@ -24,6 +24,7 @@ export interface ConnectionSettings {
   readonly Client: typeof Redis;
   readonly username?: string;
   readonly password?: string;
+  readonly database?: number;
   readonly tls?: ConnectionOptions;
   /** A server that owes an answer and says nothing for this long is taken for dead. */
   readonly silenceMs: number;
@@ -57,12 +58,13 @@ export class Connection {
     private readonly settings: ConnectionSettings,
     onEnd: () => void,
   ) {
-    const { Client, username, password, tls, silenceMs } = settings;
+    const { Client, username, password, database, tls, silenceMs } = settings;
+    const hostName = 'host' in node && !isIP(node.host) ? node.host : undefined;
     this.client = new Client({
       ...node,
       username,
       password,
-      tls: tls && { ...tls, servername: tls.servername ?? (isIP(node.host) ? undefined : node.host) },
+      tls: tls && { ...tls, servername: tls.servername ?? hostName },
       protocol: 2,
       lazyConnect: true,
       retryStrategy: null,
@@ -75,7 +77,7 @@ export class Connection {
     });
     this.client.on('error', (error: Error) => (this.socketError ??= error));
     this.client.once('end', onEnd);
-    this.ready = this.client.connect();
+    this.ready = database ? this.connectTo(database) : this.client.connect();
     // Each call reports this failure to its own caller.
     this.ready.catch(() => undefined);
   }
@@ -102,6 +104,17 @@ export class Connection {
   end(): void {
     if (!this.isEnded) this.client.disconnect();
     this.isEnded = true;
+  }
+
+  /** ioredis can select a database itself, but if that fails it goes on in database 0. */
+  private async connectTo(database: number): Promise<void> {
+    await this.client.connect();
+    try {
+      await this.client.call('select', database);
+    } catch (error) {
+      this.end();
+      throw error;
+    }
   }
 
   private translate(error: Error): CommandError {

@@ -1,6 +1,6 @@
 import type { BackingError } from '../store/backing-error.js';
 import type { Keyspace } from './keyspace.js';
-import { nameOf, type NodeAddress } from './redis-options.js';
+import { nameOf, type NodeAddress } from './node-url.js';
 import { needsCluster, type Router } from './router.js';
 
 const KEYS_PER_SCAN = 256;

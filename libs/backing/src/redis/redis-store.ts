@@ -13,8 +13,9 @@ import { READ_ONLY } from './connection.js';
 import { inspectServers, probeWrites, sweepKeys } from './housekeeping.js';
 import { FORMAT_VERSION, Keyspace } from './keyspace.js';
 import { Marks } from './marks.js';
+import { nameOf, parseNodeUrl, type NodeAddress } from './node-url.js';
 import { RecordHashes } from './record-hashes.js';
-import { nameOf, parseNodes, type NodeAddress, type RedisOptions } from './redis-options.js';
+import { plainOptions, type RedisOptions } from './redis-options.js';
 import { Router } from './router.js';
 
 const DEFAULT_NAMESPACE = 'zswapd';
@@ -41,6 +42,7 @@ interface OpenRedis {
 export class RedisStore implements BackingStore {
   readonly type = 'redis';
 
+  private readonly options: RedisOptions;
   private readonly seeds: NodeAddress[];
   private readonly label: string;
   private readonly timeoutMs: number;
@@ -50,11 +52,13 @@ export class RedisStore implements BackingStore {
   private closeCount = 0;
 
   constructor(
-    private readonly options: RedisOptions,
+    options: RedisOptions,
     private readonly context: StoreContext,
   ) {
-    this.seeds = parseNodes(options);
-    this.label = `Redis at ${this.seeds.map(nameOf).join(', ')}`;
+    this.options = plainOptions(options);
+    const { nodes, database } = this.options;
+    this.seeds = nodes.map((node) => parseNodeUrl(node).address);
+    this.label = `Redis at ${this.seeds.map(nameOf).join(', ')}${database ? ` (database ${database})` : ''}`;
     this.timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
     this.briefTimeoutMs = Math.min(this.timeoutMs, BRIEF_TIMEOUT_MS);
     if (!(this.timeoutMs >= 1 && this.timeoutMs < 2 ** 31)) {
@@ -142,6 +146,7 @@ export class RedisStore implements BackingStore {
       prefix: keyspace.devicePrefix,
       epoch: keyspace.epoch,
       nextLocation: hashes.nextLocation + LOCATIONS_PER_LIFE,
+      ...(this.options.database ? { database: this.options.database } : {}),
     };
   }
 
@@ -195,6 +200,9 @@ export class RedisStore implements BackingStore {
         'EINVAL',
       );
     }
+    // In another database the pages would seem lost, and might be given up.
+    if ((memento.database ?? 0) !== (this.options.database ?? 0))
+      throw new BackingError(`${this.label}: the saved pages are in database ${memento.database ?? 0}`, 'EINVAL');
     if (memento.version !== FORMAT_VERSION) {
       throw new BackingError(
         `${this.label}: the saved keys have format version ${memento.version}; this zswapd knows ${FORMAT_VERSION}`,

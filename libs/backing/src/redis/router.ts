@@ -10,7 +10,9 @@ import {
   type Argument,
   type ConnectionSettings,
 } from './connection.js';
-import { loadTls, nameOf, type NodeAddress, type RedisOptions } from './redis-options.js';
+import { nameOf, type NodeAddress } from './node-url.js';
+import { readPasswordFile } from './password-file.js';
+import { loadTls, type RedisOptions } from './redis-options.js';
 import { redirectionIn, SlotMap, type Redirection } from './slot-map.js';
 
 const RETRY_MS = 100;
@@ -53,9 +55,10 @@ export class Router {
 
   static async create(seeds: readonly NodeAddress[], options: RedisOptions, timeoutMs: number): Promise<Router> {
     const { Redis, Command } = await import('ioredis');
-    const { username, password, cluster = false } = options;
+    const { username, passwordFile, database, cluster = false } = options;
+    const password = passwordFile === undefined ? options.password : await readPasswordFile(passwordFile);
     const silenceMs = Math.ceil(timeoutMs / SILENCES_PER_TIMEOUT);
-    const settings = { Client: Redis, username, password, tls: await loadTls(options), silenceMs };
+    const settings = { Client: Redis, username, password, database, tls: await loadTls(options), silenceMs };
     return new Router(seeds, cluster, settings, (key) => new Command('get', [key]).getSlot() as number);
   }
 

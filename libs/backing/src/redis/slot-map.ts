@@ -1,5 +1,5 @@
 import { CommandError, TRY_AGAIN, type Connection } from './connection.js';
-import { nameOf, type NodeAddress } from './redis-options.js';
+import { nameOf, type NodeAddress } from './node-url.js';
 
 /** Several nodes are asked at once, so that a hung one does not hold up the answer. */
 const NODES_ASKED = 3;
@@ -74,7 +74,8 @@ export function redirectionIn({ reason, node }: CommandError): Redirection | und
 
 /** A reply may leave the host out. It then means the host of the node that replied. */
 function announced(host: string | undefined, port: number, speaker: NodeAddress): NodeAddress {
-  return { host: host && host !== '?' ? host : speaker.host, port };
+  const speakerHost = 'host' in speaker ? speaker.host : 'localhost';
+  return { host: host && host !== '?' ? host : speakerHost, port };
 }
 
 function distinct(nodes: readonly NodeAddress[]): NodeAddress[] {
