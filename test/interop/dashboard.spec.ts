@@ -5,6 +5,7 @@ import { delimiter, join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, it, jest } from '@jest/globals';
 import { connect } from '../../libs/nbd/src/testing/client.js';
 import { cgroupRoute, cleanUp, startDaemon, until } from '../support/daemon.js';
+import { finding } from '../support/doctor.js';
 import { makePages } from '../support/pages.js';
 
 const { chromium } = createRequire(import.meta.url)('playwright-core');
@@ -366,9 +367,14 @@ it('shows why a device is unavailable, and retries it', async () => {
   expect(await outcomeIn(card('swap0'))).toBe(problem);
   expect(await textOf(card('swap0').locator('h3'))).toBe('swap0 unavailable');
   expect(await textOf(card('swap0').locator('.notice'))).toBe(problem);
+  const { remedy } = await finding(daemon, 'device_unavailable');
+  const findings = page.locator('#findings');
+  expect(await textOf(findings.locator('li'))).toBe(`Devices error ${problem}. ${remedy.replaceAll('`', '')}.`);
+  expect(await textOf(findings.locator('li code').first())).toMatch(/zswapd retry swap0 --state-dir \S+$/);
 
   renameSync(`${file}.away`, file);
   await retry.waitFor({ state: 'hidden' });
   expect(await textOf(card('swap0').locator('h3'))).toBe('swap0 ok');
+  await findings.waitFor({ state: 'hidden' });
   expectFailedRequests(/503/);
 });

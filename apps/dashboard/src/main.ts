@@ -3,6 +3,7 @@ import { showActivity } from './activity.js';
 import { CgroupPanel } from './cgroups.js';
 import { DevicePanel } from './devices.js';
 import { byId, fill, html } from './dom.js';
+import { showFindings } from './findings.js';
 import { formatClock, formatDuration } from './format.js';
 import { History } from './history.js';
 import { showMemory } from './memory.js';
@@ -33,6 +34,7 @@ async function onSnapshot(snapshot: Snapshot): Promise<void> {
   history.add(snapshot);
   setSignedIn(true);
   fill(byId('summary'), `${pool.driver} with ${pool.compressor} · up ${formatDuration(stats.uptimeSeconds)}`);
+  showFindings(snapshot.doctor);
   showMemory(snapshot);
   showTiers(stats, history);
   showActivity(snapshot, history);

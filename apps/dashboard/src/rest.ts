@@ -1,4 +1,4 @@
-import type { CgroupView, DeviceView, PoolView, Problem, StatsView } from '#client/api';
+import type { CgroupView, DeviceView, DoctorView, PoolView, Problem, StatsView } from '#client/api';
 
 const READ_TIMEOUT_MS = 10_000;
 
@@ -9,6 +9,7 @@ export interface Snapshot {
   readonly pool: PoolView;
   readonly devices: readonly DeviceView[];
   readonly cgroups: readonly CgroupView[];
+  readonly doctor: DoctorView;
 }
 
 /** An answer that says no. Any other error means that no answer came. */
@@ -28,12 +29,13 @@ export class Rest {
   async snapshot(): Promise<Snapshot> {
     // First and alone, so that a wrong token is sent only once.
     const stats = await this.get<StatsView>('stats');
-    const [pool, devices, cgroups] = await Promise.all([
+    const [pool, devices, cgroups, doctor] = await Promise.all([
       this.get<PoolView>('pool'),
       this.get<DeviceView[]>('devices'),
       this.get<CgroupView[]>('cgroups'),
+      this.get<DoctorView>('doctor'),
     ]);
-    return { timeMs: Date.now(), stats, pool, devices, cgroups };
+    return { timeMs: Date.now(), stats, pool, devices, cgroups, doctor };
   }
 
   get<T>(path: string): Promise<T> {

@@ -22,6 +22,7 @@ const MIB = 2 ** 20;
 
 /** The remedy of a pool that fits in `roomBytes` with some to spare, to follow another. Empty if no pool would. */
 export function orSmallerPool(roomBytes: number, hint: Hint): string {
-  const sizeMib = Math.floor((0.9 * roomBytes) / MIB);
+  // Two digits keep the command the same from one refresh of the dashboard to the next.
+  const sizeMib = Number(Math.floor((0.9 * roomBytes) / MIB).toPrecision(2));
   return sizeMib > 0 ? `, or make the pool smaller: ${hint(`pool set --max-size ${sizeMib}M`)}` : '';
 }

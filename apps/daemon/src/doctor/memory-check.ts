@@ -7,13 +7,16 @@ import { error, orSmallerPool, warning, type Hint, type Outcome } from './check.
 
 /** A page's entry and its part of the slot index, wherever the page is. */
 const METADATA_BYTES_PER_PAGE = 36;
+/** Node.js's own memory is rounded up to this, so that a finding does not come and go with each collection. */
+const OWN_STEP_BYTES = 64 * 2 ** 20;
 
 /** Do a full pool, the metadata of full devices and Node.js fit the memory that the daemon may use? */
 export function checkMemory(cache: Zswap, hint: Hint): Outcome {
   const { pools, limit, shrinker, metadataBytes: heldMetadataBytes } = cache.core;
   const capacityBytes = cache.devices().reduce((sum, { sizeBytes }) => sum + sizeBytes, 0);
   const metadataBytes = Math.max(heldMetadataBytes, (capacityBytes / PAGE_SIZE) * METADATA_BYTES_PER_PAGE);
-  const ownBytes = Math.max(0, residentBytes(cache) - pools.totalBytes - heldMetadataBytes);
+  const ownNowBytes = residentBytes(cache) - pools.totalBytes - heldMetadataBytes;
+  const ownBytes = Math.max(1, Math.ceil(ownNowBytes / OWN_STEP_BYTES)) * OWN_STEP_BYTES;
   const [neededBytes, limitBytes] = [limit.maxBytes + metadataBytes + ownBytes, usableMemoryBytes()];
   const [pool, metadata, own, needed] = [limit.maxBytes, metadataBytes, ownBytes, neededBytes].map(formatSize);
   const { name, raise } = limitOf(limitBytes);
