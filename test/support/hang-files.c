@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/statfs.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -37,4 +38,9 @@ ssize_t pwritev64(int descriptor, const struct iovec *parts, int count, off64_t 
 int fdatasync(int descriptor) {
   hang_on(descriptor);
   return REAL(fdatasync)(descriptor);
+}
+
+int statfs64(const char *path, struct statfs64 *result) {
+  hang_on_path(path);
+  return REAL(statfs64)(path, result);
 }
