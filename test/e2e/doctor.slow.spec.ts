@@ -53,8 +53,15 @@ describe('a daemon with a busy tenant', () => {
   });
 
   it('counts the metadata of devices as if they were full', async () => {
-    await create('vast', { size: Math.min(totalmem() * 128, 2 ** 43) });
+    for (let index = 0; index < 16; index++) await create(`vast${index}`, { size: totalmem() * 8 });
     expect((await finding(daemon, 'memory_limit')).remedy).toContain('smaller devices');
+  });
+
+  it('tells of a setting that looks like a slip', async () => {
+    await create('slip', { memLimit: totalmem() * 1024 });
+    expect((await finding(daemon, 'odd_setting')).problem).toMatch(/memLimit \(slip\)/);
+    await daemon.call('PATCH', '/v1/devices/slip', { memLimit: '1M' });
+    await gone(daemon, 'odd_setting');
   });
 
   it('tells of a shortage of memory', async () => {

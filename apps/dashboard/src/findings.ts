@@ -8,12 +8,16 @@ function withCommands(text: string): Child[] {
   return text.split('`').map((part, index) => (index % 2 === 1 ? html('code', {}, part) : part));
 }
 
+function sentence(text: string): string {
+  return /[.?]$/.test(text) ? text : `${text}.`;
+}
+
 function item(title: string, { severity, problem, remedy }: Finding): HTMLElement {
   return html(
     'li',
     {},
     html('h3', {}, title, ' ', badge(severity === 'error' ? 'bad' : 'warn', severity)),
-    html('div', {}, html('p', {}, `${problem}.`), note(...withCommands(`${remedy}.`))),
+    html('div', {}, html('p', {}, sentence(problem)), note(...withCommands(sentence(remedy)))),
   );
 }
 

@@ -1,12 +1,15 @@
-import { Injectable } from '@nestjs/common';
+import { Inject, Injectable } from '@nestjs/common';
 import type { DoctorView, Finding } from '#client/api';
 import { messageOf, sharedRuns } from '#system';
 import { Zswap } from '#zswap';
+import { CONFIG, type Config } from '../config/config.js';
 import { DevicesService } from '../devices/devices.service.js';
+import { Settings } from '../state/settings.js';
 import { StateFolder } from '../state/state-folder.js';
 import { commandFor } from '../text/command.js';
 import { warning, type Hint, type Outcome } from './check.js';
 import { checkCodecs } from './codec-check.js';
+import { ConfigCheck } from './config-check.js';
 import { CrashCheck } from './crash-check.js';
 import { DeviceCheck } from './device-check.js';
 import { checkMemory } from './memory-check.js';
@@ -28,12 +31,19 @@ export class DoctorService {
 
   private readonly checks: readonly Check[];
 
-  constructor(cache: Zswap, devices: DevicesService, folder: StateFolder) {
+  constructor(
+    cache: Zswap,
+    devices: DevicesService,
+    folder: StateFolder,
+    settings: Settings,
+    @Inject(CONFIG) config: Config,
+  ) {
     const hint: Hint = (words) => `\`${commandFor(folder.path, words)}\``;
     const crash = new CrashCheck(cache, hint);
     const saving = new SavingCheck(cache, folder.path, hint);
     const troubles = new DeviceCheck(cache, devices, hint);
     const trims = new TrimCheck();
+    const slips = new ConfigCheck(config, settings);
     this.checks = [
       ['crash', 'Crash safety', () => crash.run()],
       ['saving', 'Room to save', () => saving.run()],
@@ -41,6 +51,7 @@ export class DoctorService {
       ['codecs', 'Codecs', () => checkCodecs(hint)],
       ['devices', 'Devices', () => troubles.run()],
       ['trims', 'Trims', () => trims.run(devices.all())],
+      ['config', 'Config', () => slips.run()],
     ];
   }
 }
