@@ -6,6 +6,7 @@ import { addCgroups } from './commands/cgroups.js';
 import { addCheckConfig } from './commands/check-config.js';
 import { addDevices } from './commands/devices.js';
 import { addDoctor } from './commands/doctor.js';
+import { addFormatSwap } from './commands/format-swap.js';
 import { addMaintenance } from './commands/maintenance.js';
 import { addPool } from './commands/pool.js';
 import { addRestart } from './commands/restart.js';
@@ -22,7 +23,7 @@ const GROUPS = {
   'Run:': [addServe, addRestart, addCheckConfig, addToken],
   'Look and change:': [addStatus, addDoctor, addDevices, addCgroups, addPool],
   'Maintain:': [addMaintenance, addSharedMemory],
-  'Files:': [addTransfers, addAnalyze],
+  'Files:': [addTransfers, addAnalyze, addFormatSwap],
 };
 
 function createProgram(): Command {

@@ -11,3 +11,4 @@ export {
 export { createBackingStore, type BackingOptions } from './create-store.js';
 export { BestFitAllocator } from './extents/best-fit.js';
 export { plainOptions as plainRedisOptions } from './redis/redis-options.js';
+export { formatSwapfile } from './swapfile/medium.js';

@@ -67,6 +67,17 @@ export async function removeDraft(files: Files, path: string): Promise<void> {
   await files.remove(`${path}.draft`).catch(() => undefined);
 }
 
+/** Finds the first byte that cannot be read, since `stat` gives a disk no size and Node.js cannot seek to an end. */
+export async function diskLength(readByte: (position: number) => Promise<number>): Promise<number> {
+  let [least, most] = [0, 2 ** 52];
+  while (least < most) {
+    const middle = Math.floor((least + most) / 2);
+    if ((await readByte(middle)) > 0) least = middle + 1;
+    else most = middle;
+  }
+  return least;
+}
+
 /** Makes the names in a folder durable. */
 export async function syncFolder(path: string): Promise<void> {
   let folder: OpenFile | undefined;

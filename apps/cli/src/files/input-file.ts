@@ -1,5 +1,6 @@
 import { open, stat, type FileHandle } from 'node:fs/promises';
 import { messageOf } from '#system/errors';
+import { diskLength } from '#system/files';
 import { Exit, Failure } from '../invocation/failure.js';
 
 /** A file or a disk: something whose size is known before it is read. */
@@ -35,13 +36,6 @@ export class InputFile {
   }
 }
 
-/** Finds the first byte that cannot be read, since `stat` gives a disk no size and Node.js cannot seek to an end. */
-export async function diskSize(handle: FileHandle): Promise<number> {
-  let [least, most] = [0, 2 ** 52];
-  while (least < most) {
-    const middle = Math.floor((least + most) / 2);
-    if ((await handle.read(Buffer.alloc(1), 0, 1, middle)).bytesRead > 0) least = middle + 1;
-    else most = middle;
-  }
-  return least;
+export function diskSize(handle: FileHandle): Promise<number> {
+  return diskLength(async (position) => (await handle.read(Buffer.alloc(1), 0, 1, position)).bytesRead);
 }

@@ -1,5 +1,6 @@
 import { dirname, resolve } from 'node:path';
 import { codeOf, lockByName } from '#system';
+import { diskLength } from '#system/files';
 import type { Extent } from '../extents/extent.js';
 import { BackingError } from '../store/backing-error.js';
 import type { StoreContext } from '../store/backing-store.js';
@@ -80,6 +81,12 @@ export class LockedFile {
     return this.attempt('examine', () => this.calls.call('stat', this.calls.descriptor));
   }
 
+  /** The length of a file or of a block device. */
+  async measure(): Promise<number> {
+    const { kind, lengthBytes } = await this.stat();
+    return kind === 'block device' ? diskLength((position) => this.readUpTo(new Uint8Array(1), position)) : lengthBytes;
+  }
+
   /** Fills `target`, or as much of it as the file has, and returns the count of bytes. */
   readUpTo(target: Uint8Array, position: number): Promise<number> {
     return this.attempt('read', async () => {
@@ -128,6 +135,11 @@ export class LockedFile {
   /** Turns a range into zeros that take no room, and tells whether that could be done. */
   punchHole(range: Extent): Promise<boolean> {
     return this.attempt('punch a hole in', () => this.calls.call('punchHole', this.calls.descriptor, range));
+  }
+
+  /** Like `punchHole`, but the range keeps its blocks. */
+  zeroRange(range: Extent): Promise<boolean> {
+    return this.attempt('erase', () => this.calls.call('zeroRange', this.calls.descriptor, range));
   }
 
   /** The parts of a range that are not holes, if the system can tell. */

@@ -1,5 +1,5 @@
 import { BackingError } from '../store/backing-error.js';
-import type { BackingRecord } from '../store/backing-store.js';
+import type { BackingRecord, Placement } from '../store/backing-store.js';
 import type { LockedFile } from '../files/locked-file.js';
 import { fillGaps } from './gap-filler.js';
 import type { SegmentTable } from './segment-table.js';
@@ -17,7 +17,8 @@ interface Stretch {
 
 /**
  * Appends records to the swap file, punches holes in it and truncates it. The caller runs one of these at a time, so
- * that a punch or a truncation never hits a place that an append has taken again.
+ * that a punch or a truncation never hits a place that an append has taken again. In a file of a fixed length,
+ * the log grows and shrinks all the same, but the file is neither punched nor truncated.
  */
 export class SegmentLog {
   /** The segment that takes the next record. It stays pinned until it is finished. */
@@ -32,6 +33,7 @@ export class SegmentLog {
     private readonly table: SegmentTable,
     /** Where the last completed write ends. */
     public lengthBytes: number,
+    private readonly fixedBytes?: number,
   ) {}
 
   get usedBytes(): number {
@@ -42,6 +44,17 @@ export class SegmentLog {
 
   get headRoomBytes(): number {
     return this.head ? this.table.segmentBytes - this.head.filledBytes : 0;
+  }
+
+  /** Counts a record from before a restart, and tells whether the file has such a place. */
+  adopt(placement: Placement): boolean {
+    // The length of a fixed file does not tell where its log ends. Its records do.
+    const end = placement.location + placement.length;
+    if (end > this.lengthBytes && end <= (this.fixedBytes ?? 0)) {
+      this.lengthBytes = end;
+      this.table.reach(end);
+    }
+    return this.table.adopt(placement);
   }
 
   /** How many segments an append of the records would start. */
@@ -72,14 +85,14 @@ export class SegmentLog {
     this.truncationCount++;
     this.table.dropFreeTail();
     this.lengthBytes = Math.min(this.lengthBytes, this.table.startOf(this.table.span));
-    await this.file.setLength(this.lengthBytes);
+    if (this.fixedBytes === undefined) await this.file.setLength(this.lengthBytes);
   }
 
   /** Fails if someone else has cut the file short. */
   async checkLength(): Promise<void> {
     const { lengthBytes, truncationCount } = this;
-    const { lengthBytes: size } = await this.file.stat();
-    if (size < lengthBytes && truncationCount === this.truncationCount) {
+    const { kind, lengthBytes: size } = await this.file.stat();
+    if (kind === 'file' && size < lengthBytes && truncationCount === this.truncationCount) {
       throw new BackingError(`The ${this.file.label} has been truncated to ${size} bytes`);
     }
   }
@@ -92,7 +105,7 @@ export class SegmentLog {
     let count = 0;
     while (count < MAX_PUNCHED_SEGMENTS && unpunched.delete(first + count)) count++;
     const run = { start: this.table.startOf(first), length: count * segmentBytes };
-    if (!(await this.file.punchHole(run))) this.keepsFreePlaces = true;
+    if (this.fixedBytes === undefined && !(await this.file.punchHole(run))) this.keepsFreePlaces = true;
     return true;
   }
 
@@ -101,6 +114,9 @@ export class SegmentLog {
     const fresh = forNew.map((group) => stretchIn(this.table.create(), group));
     const stretches = this.head && forHead.length > 0 ? [stretchIn(this.head, forHead), ...fresh] : fresh;
     try {
+      // After a kill in the middle of cleaning, the place that is kept for the cleaner may be taken.
+      if (fresh.some(({ segment }) => this.table.startOf(segment.index + 1) > (this.fixedBytes ?? Infinity)))
+        throw new BackingError(`The ${this.file.label} is full`, 'ENOSPC');
       for (const { start, records } of stretches) {
         const parts = records.map(({ data }) => data);
         await this.file.write(parts, start);

@@ -28,8 +28,7 @@ export class SegmentTable {
     private readonly allocator: ExtentAllocator,
     fileBytes: number,
   ) {
-    while (this.startOf(this.span) < fileBytes) this.unpunched.add(this.segments.push(undefined) - 1);
-    allocator.grow(this.span * segmentBytes);
+    this.reach(fileBytes);
   }
 
   /** How many places the file has, free ones included. */
@@ -57,6 +56,12 @@ export class SegmentTable {
 
   segmentAt(location: number): Segment | undefined {
     return this.segments[this.indexAt(location)];
+  }
+
+  /** Adds free places until they cover this much of the file. */
+  reach(fileBytes: number): void {
+    while (this.startOf(this.span) < fileBytes) this.unpunched.add(this.segments.push(undefined) - 1);
+    this.allocator.grow(this.span * this.segmentBytes);
   }
 
   /** Starts a segment, pinned once, in a free place if there is one and otherwise at the end of the file. */

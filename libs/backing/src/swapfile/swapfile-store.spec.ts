@@ -47,7 +47,7 @@ describe('opening a swap file', () => {
   });
 
   it.each([
-    ['a newer version', (bytes: Buffer) => bytes.fill(2, 16, 17), 'format version 2'],
+    ['a newer version', (bytes: Buffer) => bytes.fill(3, 16, 17), 'format version 3'],
     ['a damaged header', (bytes: Buffer) => bytes.fill(1, 21, 22), 'damaged'],
     ['a lost end', (bytes: Buffer) => bytes.subarray(0, -1), 'truncated'],
   ])('refuses a file with %s, and leaves it as it was', async (_, damage, message) => {

@@ -15,29 +15,27 @@ import type {
 } from '../store/backing-store.js';
 import { checkRecords } from '../store/check-records.js';
 import { Cleaner } from './cleaner.js';
-import { format, HEADER_BYTES, MAX_SEGMENT_BYTES, MIN_SEGMENT_BYTES, readHeader, type Header } from './header.js';
+import { HEADER_BYTES } from './header.js';
+import { discard, format, MIN_SIZE_BYTES, recognise, type Medium } from './medium.js';
 import { SegmentLog } from './segment-log.js';
 import { SegmentTable } from './segment-table.js';
 import { MAX_SLOT_COUNT } from './segment.js';
 import { WriteQueue } from './write-queue.js';
 
 const ALLOCATORS = { 'best-fit': BestFitAllocator, sequential: SequentialAllocator };
-const MIN_SIZE_BYTES = 4 * MIN_SEGMENT_BYTES;
-/** Segments get smaller until a file has this many, so that the one kept for the cleaner costs little. */
-const WANTED_SEGMENTS = 32;
 const MAX_READ_GAP_BYTES = 2 * PAGE_SIZE;
 
 export interface SwapfileOptions {
   readonly type: 'swapfile';
   readonly path: string;
-  /** In bytes. Without it, only the file system sets a limit. */
+  /** In bytes. Without it, the limit is the length of a partition or a blank file, or else the file system's. */
   readonly maxSize?: number;
   readonly allocator?: keyof typeof ALLOCATORS;
 }
 
 interface OpenSwapfile {
   readonly file: LockedFile;
-  readonly header: Header;
+  readonly medium: Medium;
   readonly table: SegmentTable;
   readonly log: SegmentLog;
   readonly cleaner: Cleaner;
@@ -86,17 +84,18 @@ export class SwapfileStore implements BackingStore {
     return this.swapfile.open({
       ifMissing: memento && 'is missing, but the saved state needs it',
       prepare: async (file) => {
-        const { kind } = await file.stat();
-        if (kind !== 'file') throw new BackingError(`The ${file.label} is not a regular file`, 'EINVAL');
-        const header = await (memento ? recognise(file, memento) : format(file, segmentBytesFor(this.maxSize)));
-        return this.assemble(file, header, (await file.stat()).lengthBytes, index);
+        const warn = (message: string): void => this.context.warn(message);
+        const medium = await (memento ? recognise(file, memento) : format(file, this.maxSize, warn));
+        if (medium.header.isFixed && Number.isFinite(this.maxSize) && this.maxSize > medium.lengthBytes)
+          warn(`The ${file.label} keeps its length of ${medium.lengthBytes} bytes, which is less than its maxSize`);
+        return this.assemble(file, medium, index);
       },
     });
   }
 
   adopt(placement: Placement): void {
-    const { file, table } = this.swapfile.state;
-    if (!table.adopt(placement)) {
+    const { file, log } = this.swapfile.state;
+    if (!log.adopt(placement)) {
       throw new BackingError(`The ${file.label} cannot hold a record at byte ${placement.location}`, 'EINVAL');
     }
   }
@@ -160,13 +159,13 @@ export class SwapfileStore implements BackingStore {
 
   describe(): BackingMemento {
     // A write that is under way may never lengthen the file, so no length is promised.
-    return { type: this.type, id: this.swapfile.state.header.id, lengthBytes: 0 };
+    return { type: this.type, id: this.swapfile.state.medium.header.id, lengthBytes: 0 };
   }
 
-  close({ discard }: { readonly discard: boolean }): Promise<void> {
-    return this.swapfile.close(async ({ file, queue }) => {
+  close(options: { readonly discard: boolean }): Promise<void> {
+    return this.swapfile.close(async ({ file, medium, queue }) => {
       await queue.settle();
-      if (discard) await file.remove();
+      if (options.discard) await discard(file, medium);
     });
   }
 
@@ -180,39 +179,21 @@ export class SwapfileStore implements BackingStore {
     }
   }
 
-  private assemble(file: LockedFile, header: Header, lengthBytes: number, index: PlacementIndex): OpenSwapfile {
+  private assemble(file: LockedFile, medium: Medium, index: PlacementIndex): OpenSwapfile {
+    const { header } = medium;
+    const fixedBytes = header.isFixed ? medium.lengthBytes : undefined;
+    // The log in a fixed file starts empty, and grows as its records are adopted.
+    const lengthBytes = header.isFixed ? HEADER_BYTES : medium.lengthBytes;
+    const maxBytes = Math.min(this.maxSize, fixedBytes ?? Infinity);
     const table = new SegmentTable(header.segmentBytes, new ALLOCATORS[this.allocator](0), lengthBytes);
-    const log = new SegmentLog(file, table, lengthBytes);
+    const log = new SegmentLog(file, table, lengthBytes, fixedBytes);
     // A file keeps its segment size when maxSize is lowered. It needs two segments: one for writes, one for the cleaner.
-    const maxSegments = Math.max(2, Math.floor((this.maxSize - HEADER_BYTES) / header.segmentBytes));
+    const maxSegments = Math.max(2, Math.floor((maxBytes - HEADER_BYTES) / header.segmentBytes));
     const warn = (message: string): void => this.context.warn(message);
     const cleaner = new Cleaner({ file, table, log, index, maxSegments, warn });
-    const fullMessage = `The ${file.label} is full: its maxSize is ${this.maxSize} bytes`;
+    const limit = maxBytes === this.maxSize ? 'maxSize' : 'length';
+    const fullMessage = `The ${file.label} is full: its ${limit} is ${maxBytes} bytes`;
     const queue = new WriteQueue(log, cleaner, () => new BackingError(fullMessage, 'ENOSPC'), warn);
-    return { file, header, table, log, cleaner, queue };
+    return { file, medium, table, log, cleaner, queue };
   }
-}
-
-function segmentBytesFor(maxSize: number): number {
-  let segmentBytes = MAX_SEGMENT_BYTES;
-  while (segmentBytes > MIN_SEGMENT_BYTES && segmentBytes * WANTED_SEGMENTS > maxSize) segmentBytes /= 2;
-  return segmentBytes;
-}
-
-async function recognise(file: LockedFile, memento: BackingMemento): Promise<Header> {
-  const { lengthBytes } = await file.stat();
-  if (lengthBytes === 0) {
-    throw new BackingError(`The ${file.label} has been emptied, but the saved state needs it`, 'ESTALE');
-  }
-  const header = await readHeader(file);
-  if (header.id !== memento.id) {
-    throw new BackingError(`The ${file.label} is not the one that the saved state describes`, 'ESTALE');
-  }
-  if (lengthBytes < Number(memento.lengthBytes)) {
-    throw new BackingError(
-      `The ${file.label} has been truncated from ${memento.lengthBytes} to ${lengthBytes} bytes`,
-      'ESTALE',
-    );
-  }
-  return header;
 }

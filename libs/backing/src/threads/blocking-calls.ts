@@ -4,7 +4,7 @@ import { dirname } from 'node:path';
 import { codeOf } from '#system/errors';
 import { isUnsyncableFolder, systemFiles } from '#system/files';
 import type { Extent } from '../extents/extent.js';
-import { dataExtents, nonZeroExtents, punchHole } from './holes.js';
+import { dataExtents, nonZeroExtents, punchHole, zeroRange } from './holes.js';
 import { takeKernelLocks } from './kernel-locks.js';
 
 const STAT_BLOCK_BYTES = 512;
@@ -31,8 +31,9 @@ export function blockingCalls(buffer: Uint8Array) {
     write: (descriptor: number, length: number, position: number): number =>
       fs.writeSync(descriptor, buffer, 0, length, position),
     setLength: (descriptor: number, lengthBytes: number): void => fs.ftruncateSync(descriptor, lengthBytes),
-    makePrivate: (descriptor: number): void => fs.fchmodSync(descriptor, 0o600),
+    makePrivate,
     punchHole,
+    zeroRange,
     dataExtents,
     nonZeroExtents: (descriptor: number, range: Extent): Extent[] => nonZeroExtents(descriptor, range, buffer),
     datasync: (descriptor: number): void => fs.fdatasyncSync(descriptor),
@@ -55,6 +56,11 @@ function open(path: string, create: boolean): number {
     if (codeOf(error) !== 'EBUSY') throw error;
     throw Object.assign(new Error('the block device is mounted, or otherwise in use'), { code: 'EBUSY' });
   }
+}
+
+/** The node of a block device is the system's, and keeps its mode. */
+function makePrivate(descriptor: number): void {
+  if (fs.fstatSync(descriptor).isFile()) fs.fchmodSync(descriptor, 0o600);
 }
 
 function factsIn(stats: BigIntStats): FileFacts {

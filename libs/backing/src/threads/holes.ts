@@ -5,6 +5,7 @@ import type { Extent } from '../extents/extent.js';
 
 const FALLOC_FL_KEEP_SIZE = 1;
 const FALLOC_FL_PUNCH_HOLE = 2;
+const FALLOC_FL_ZERO_RANGE = 16;
 const SEEK_DATA = 3;
 const SEEK_HOLE = 4;
 const ZERO_BLOCK = Buffer.alloc(4096);
@@ -17,6 +18,11 @@ const lseek = libc?.bind<NativeCall>('int64_t lseek(int, int64_t, int)');
 /** Turns a range into zeros that take no room, and tells whether that could be done. */
 export function punchHole(descriptor: number, { start, length }: Extent): boolean {
   return fallocate?.(descriptor, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, start, length) === 0;
+}
+
+/** Turns a range into zeros that keep their blocks, and tells whether that could be done. */
+export function zeroRange(descriptor: number, { start, length }: Extent): boolean {
+  return fallocate?.(descriptor, FALLOC_FL_ZERO_RANGE | FALLOC_FL_KEEP_SIZE, start, length) === 0;
 }
 
 /** The parts of a range that are not holes, if the system can tell. */
