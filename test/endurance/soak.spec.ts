@@ -94,6 +94,13 @@ async function runFio(signal) {
   return JSON.parse(report.slice(report.indexOf('{'))).jobs;
 }
 
+/** In MiB, so that a run shows what grows. */
+function reportMemory() {
+  const status = readFileSync(`/proc/${daemon.process.pid}/status`, 'utf8');
+  const parts = [...status.matchAll(/^(Rss\w+):\s+(\d+)/gm)].map(([, name, kib]) => `${name} ${kib >> 10}`);
+  process.stderr.write(`${parts.join(', ')}\n`);
+}
+
 /** The median of each quarter of the run. */
 function quarters(samples) {
   return [0, 1, 2, 3].map((quarter) => {
@@ -114,12 +121,13 @@ it(
       samples.residentMib.push(Math.round(daemon.residentBytes / MIB));
       samples.descriptors.push(readdirSync(`/proc/${daemon.process.pid}/fd`).length);
     }, 500);
+    const reporter = setInterval(reportMemory, 60_000);
     let [isRunning, commandCount] = [true, 0];
     const administer = async () => {
       for (; isRunning; commandCount++) await Promise.all([random.pick(Object.values(COMMANDS))(), sleep(100)]);
     };
     const fio = runFio(abandon.signal).finally(() => (isRunning = false));
-    const [jobs] = await Promise.all([fio, administer()]).finally(() => clearInterval(sampler));
+    const [jobs] = await Promise.all([fio, administer()]).finally(() => [sampler, reporter].forEach(clearInterval));
 
     const { counters, recompression } = await daemon.stats();
     const [residentMib, descriptors] = [quarters(samples.residentMib), quarters(samples.descriptors)];
