@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { limitIn, memoryCgroups } from './memory-cgroups.js';
 
 /** As /proc/PID/limits names them. */
-export type Resource = 'file size' | 'address space' | 'cpu time' | 'data size' | 'file size' | 'open files';
+export type Resource = 'address space' | 'cpu time' | 'data size' | 'file size' | 'open files';
 
 /** The soft limit that `ulimit` or systemd has set, or `Infinity`. */
 export function resourceLimit(resource: Resource, root = '/'): number {
