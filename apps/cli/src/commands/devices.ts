@@ -68,7 +68,7 @@ function addCreate(devices: Command): void {
     .addOption(new Option('--backing <type>', 'default: RAM alone').choices(['swapfile', 'image', 'redis']))
     .option('--backing-path <file>', "the swapfile or image, inside the daemon's state folder")
     .option('--backing-max-size <size>', 'the most that the swapfile may take')
-    .option('--backing-nodes <host:port>', 'a Redis node; may be repeated', collect)
+    .option('--backing-nodes <host:port>', 'a Redis node, also as a URL or unix:PATH; may be repeated', collect)
     .option('--backing-cluster', 'the nodes are a Redis Cluster');
   addLimits(create)
     .addHelpText('after', examples('devices create vm1 --size 4G --backing swapfile --cgroup /vms'))
