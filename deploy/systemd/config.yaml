@@ -1,5 +1,7 @@
-# Goes in /etc/zswapd/config.yaml. `systemctl reload zswapd` applies changed limits.
+# Goes in /etc/zswapd/config.yaml. `systemctl reload zswapd` applies changed limits and adds devices.
 stateDir: /var/lib/zswapd
+# For the sockets that `zswapd guest add` makes. QEMU could not enter the state folder.
+socketDir: /run/zswapd
 
 http:
   listen: 127.0.0.1:9747

@@ -75,8 +75,8 @@ it('does not refill a writeback budget that is the same', async () => {
 });
 
 it('says what has to wait for a restart', async () => {
-  const log = await daemon.reload(config({ nbd: { maxConnections: 5 }, devices: [{ ...a, size: '8M' }] }));
-  expect(log).toMatch(/wait for a restart: nbd; the set of devices/);
+  const log = await daemon.reload(config({ nbd: { maxConnections: 5 }, devices: [{ ...a, size: '2M' }] }));
+  expect(log).toMatch(/wait for a restart: nbd; a smaller size for device a, .*; removing device b/);
   expect(await daemon.call('GET', '/v1/devices')).toMatchObject([{ size: 2 ** 22 }, { name: 'b' }]);
 });
 

@@ -32,3 +32,12 @@ it('finds a daemon by a daemon.json of version 1', async () => {
   writeFileSync(join(stateDir, 'token'), `${daemon.token}\n`);
   expect(await cliWith({ ZSWAPD_STATE_DIR: stateDir }).json('devices', 'list')).toHaveLength(3);
 });
+
+it('opens settings with sockets and a size that were set over REST', async () => {
+  const live = await startDaemon({ devices }, { folder: folderWith('live-state-folder') });
+  expect(await live.call('GET', '/v1/devices')).toMatchObject([
+    { name: 'swap', size: 2 ** 21, sockets: { nbd: join(live.stateDir, 'swap.nbd') } },
+    { name: 'crashed' },
+    { name: 'made', state: 'ok', sockets: { nbd: join(live.stateDir, 'made.nbd'), mode: '660' } },
+  ]);
+});

@@ -55,13 +55,9 @@ it('serves the pages that NBD and REST see, and shows and respects its client', 
   await front.connect(path);
   expect(await front.ring.read(0, 512)).toEqual(Buffer.alloc(512));
 
-  expect(await daemon.reload({ devices: [{ ...web, sockets: {} }, devices[1]] })).toContain(
-    "restart: the devices' sockets",
-  );
   await daemon.call('DELETE', '/v1/devices/web?force=true');
   await front.untilDropped();
   expect(existsSync(path)).toBe(false);
-  expect((await daemon.request('POST', '/v1/devices', web)).body.errors).toMatchObject([{ key: 'sockets' }]);
   await busy.stop();
 });
 

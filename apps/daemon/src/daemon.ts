@@ -11,6 +11,7 @@ import { CgroupsService } from './cgroups/cgroups.service.js';
 import type { LoadedConfig } from './config/load-config.js';
 import { ConnectionLimits } from './connections/connection-limits.js';
 import { DeviceOpener, UnsavedPages } from './devices/device-opener.js';
+import { DeviceSockets } from './devices/device-sockets.js';
 import { DevicesService } from './devices/devices.service.js';
 import { isMemoryLocked } from './host/memory-lock.js';
 import { lockSharedMemory } from './host/shared-lock.js';
@@ -18,6 +19,7 @@ import { HttpListener } from './http/http-listener.js';
 import { serveOpenApi } from './http/openapi.js';
 import type { Logger } from './log/logger.js';
 import { PoolService } from './pool/pool.service.js';
+import { Certificates } from './reload/certificates.js';
 import { Reloader } from './reload/reloader.js';
 import { Restarter } from './restart/restarter.js';
 import { Settings } from './state/settings.js';
@@ -65,15 +67,26 @@ export class Daemon {
 
     this.parts.push(app.get(NbdService).server);
     const nbd = await app.get(NbdService).listen();
-    this.parts.push(app.get(VhostUserService));
-    await app.get(VhostUserService).start();
+    this.parts.push(app.get(VhostUserService), app.get(DeviceSockets));
+    const makers = { nbd: app.get(NbdService), vhostUser: app.get(VhostUserService) };
+    await app.get(DeviceSockets).start(makers, settings.current.devices);
     const express = app.getHttpAdapter().getInstance();
     const http = await HttpListener.start(config.http, express, app.get(ConnectionLimits).http, logger);
     this.parts.push(http);
     const addresses = nbd.map(({ address }) => address);
-    await folder
-      .announce({ version: 1, pid: process.pid, url: http.url, certFile: config.http.tls?.certFile, nbd: addresses })
-      .catch((error: unknown) => logger.warn(`The command line will need --url: ${messageOf(error)}`));
+    const announce = (certFile: string | undefined): Promise<void> =>
+      folder
+        .announce({
+          version: 1,
+          pid: process.pid,
+          url: http.url,
+          certFile,
+          certificate: http.certificate,
+          nbd: addresses,
+        })
+        .catch((error: unknown) => logger.warn(`The command line will need --url: ${messageOf(error)}`));
+    await announce(config.http.tls?.certFile);
+    app.get(Reloader).certificates = new Certificates(config, http, makers.nbd.server, announce, logger);
     const [pool, devices] = [app.get(PoolService).describe(), app.get(DevicesService).list()];
     return { url: http.url, nbd, pool, devices, reloader: app.get(Reloader), restarter: app.get(Restarter) };
   }

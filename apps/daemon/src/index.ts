@@ -4,6 +4,7 @@ export { ConfigError } from './config/config-error.js';
 export { withHome } from './config/config.js';
 export { tuneV8 } from './host/v8-tuning.js';
 export { COMMAND } from './text/command.js';
+export { serialOf } from './text/disk-serial.js';
 export { formatSize } from './text/format-size.js';
 export { VERSION } from './text/version.js';
 export { formatAddress, isLocal, parseAddress } from './values/addresses.js';

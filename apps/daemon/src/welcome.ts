@@ -29,6 +29,11 @@ export function welcome({ stateDir }: Config, { url, nbd, pool, devices }: Start
     `  pool       ${driver} with ${compressor}, up to ${formatSize(maxSize)} of RAM`,
     `  devices    ${[...shown, ...(devices.length > shown.length ? ['…'] : [])].join(', ') || 'none'}`,
     ...nbd.map((endpoint) => `  NBD        ${uriOf(endpoint, name)}`),
+    ...devices
+      .flatMap(({ name, sockets }) =>
+        sockets.nbd ? `  NBD        ${uriOf({ address: `unix:${sockets.nbd}`, isTls: false }, name)}` : [],
+      )
+      .slice(0, 8),
     ...devices.flatMap(({ sockets }) => (sockets.vhostUser ? `  vhost-user ${sockets.vhostUser}` : [])).slice(0, 8),
     `  dashboard  ${url}`,
     `  state      ${stateDir}`,

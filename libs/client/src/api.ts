@@ -39,7 +39,12 @@ export interface DeviceView extends DeviceStats {
   readonly state: DeviceState;
   readonly problem: string | null;
   /** As in the config, with whole paths. */
-  readonly sockets: { readonly vhostUser?: string; readonly mode?: string; readonly allowUnsafeMemory?: boolean };
+  readonly sockets: {
+    readonly nbd?: string;
+    readonly vhostUser?: string;
+    readonly mode?: string;
+    readonly allowUnsafeMemory?: boolean;
+  };
   /** The connections that have it open. */
   readonly connections: number;
   /** The same, by transport. */

@@ -2,6 +2,7 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { codeOf, messageOf } from '#system/errors';
+import { certificatesIn } from './certificates.js';
 import { ZswapClientError } from './client-error.js';
 import { STATE_FILES, type Whereabouts } from './state-layout.js';
 import type { ClientOptions } from './transport.js';
@@ -27,16 +28,21 @@ export async function readWhereabouts(stateDir: string): Promise<ClientOptions |
   const path = join(stateDir, STATE_FILES.whereabouts);
   const text = await readIfThere(path);
   if (text === undefined) return undefined;
-  const { url, certFile } = parseWhereabouts(path, text);
-  return reachableAt(url, certFile);
+  const { url, certFile, certificate } = parseWhereabouts(path, text);
+  return reachableAt(url, certFile, certificate);
 }
 
-/** The options for a local daemon that listens at `url`. A wildcard address is reached through loopback. */
-export async function reachableAt(url: string, certFile: string | undefined): Promise<ClientOptions> {
+/**
+ * The options for a local daemon that listens at `url`. A wildcard address is reached through loopback. Both the
+ * certificate that it has announced and the one in its file are trusted, since it may go over to that at any moment.
+ */
+export async function reachableAt(url: string, certFile: string | undefined, announced = ''): Promise<ClientOptions> {
+  // An unreadable certificate is no error: the system's authorities may still vouch for the daemon.
+  const inFile = certFile ? await readFile(certFile, 'utf8').catch(() => '') : '';
+  const certificates = new Set(certificatesIn(`${announced}\n${inFile}`).map(String));
   return {
     url: url.replace('://0.0.0.0:', '://127.0.0.1:').replace('://[::]:', '://[::1]:'),
-    // An unreadable certificate is no error: the system's authorities may still vouch for the daemon.
-    certificate: certFile && (await readFile(certFile).catch(() => undefined)),
+    certificate: [...certificates].join('') || undefined,
   };
 }
 

@@ -6,8 +6,21 @@ export type Size = number | string;
 /** Seconds, or text such as `10m`. */
 export type Duration = number | string;
 
+/** Paths start at the daemon's folder for sockets, and stay inside it. `null` removes a key. */
+export interface SocketsChange {
+  readonly nbd?: string | null;
+  readonly vhostUser?: string | null;
+  /** Octal, such as `0660`. */
+  readonly mode?: string | null;
+  readonly allowUnsafeMemory?: boolean | null;
+}
+
 /** What is left out stays as it is. */
 export interface DeviceChange {
+  /** A device can grow, and cannot shrink. */
+  readonly size?: Size;
+  /** `null` or `{}` removes them all. */
+  readonly sockets?: SocketsChange | null;
   readonly cgroup?: string;
   readonly memLimit?: Size;
   readonly writebackBudget?: Size;

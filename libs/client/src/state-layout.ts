@@ -23,8 +23,10 @@ export interface Whereabouts {
   readonly pid: number;
   /** `http://HOST:PORT`, `https://HOST:PORT` or `unix:PATH`. */
   readonly url: string;
-  /** The daemon's own certificate, if it speaks TLS. */
+  /** The file of the daemon's own certificate, if it speaks TLS. */
   readonly certFile?: string;
+  /** The one that it shows, in PEM. After a renewal the file is ahead of that, until the daemon reloads. */
+  readonly certificate?: string;
   /** Each as `HOST:PORT` or `unix:PATH`. */
   readonly nbd: readonly string[];
 }

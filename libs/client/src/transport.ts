@@ -5,6 +5,7 @@ import { checkServerIdentity } from 'node:tls';
 import { urlToHttpOptions } from 'node:url';
 import { codeOf, messageOf } from '#system/errors';
 import type { Problem } from './api.js';
+import { certificatesIn } from './certificates.js';
 import { ZswapClientError } from './client-error.js';
 
 /** Limits connecting, and closes an idle connection before the daemon would. It does not apply to a request. */
@@ -19,7 +20,7 @@ export interface ClientOptions {
   readonly token?: string;
   /** The authorities to trust, in PEM. Default: those of Node.js. */
   readonly ca?: string | Buffer;
-  /** The daemon's own certificate in PEM, to be trusted whatever names it bears. */
+  /** The daemon's own certificate in PEM, to be trusted whatever names it bears. There may be several. */
   readonly certificate?: string | Buffer;
 }
 
@@ -108,11 +109,12 @@ export class Transport {
 function trustOf({ ca, certificate }: ClientOptions): AgentOptions {
   if (certificate === undefined) return { ca };
   try {
-    const pinned = new X509Certificate(certificate).raw;
+    const pinned = [new X509Certificate(certificate), ...certificatesIn(String(certificate))];
     return {
       ca: ca === undefined ? certificate : [ca, certificate],
       allowPartialTrustChain: true,
-      checkServerIdentity: (host, peer) => (peer.raw.equals(pinned) ? undefined : checkServerIdentity(host, peer)),
+      checkServerIdentity: (host, peer) =>
+        pinned.some(({ raw }) => raw.equals(peer.raw)) ? undefined : checkServerIdentity(host, peer),
     };
   } catch (cause) {
     throw new ZswapClientError('invalid_argument', `The daemon's certificate is not PEM: ${messageOf(cause)}`, {

@@ -6,7 +6,14 @@ import { contentsOf, dataBytesOf, deviceDetails, deviceList } from '../reports/d
 import { confirm } from '../terminal/confirm.js';
 import { print } from '../terminal/output.js';
 
-interface CreateOptions extends Omit<NewDevice, 'name' | 'backing'> {
+/** `false` comes from a flag's --no- form. */
+interface SocketOptions {
+  readonly nbdSocket?: string | false;
+  readonly vhostUserSocket?: string | false;
+  readonly socketMode?: string;
+}
+
+interface CreateOptions extends Omit<NewDevice, 'name' | 'backing'>, SocketOptions {
   readonly backing?: string;
   readonly backingPath?: string;
   readonly backingMaxSize?: string;
@@ -34,12 +41,21 @@ export function addDevices(program: Command): void {
       print(command, await (await connect(command)).device(name), deviceDetails);
     });
   addCreate(devices);
-  addLimits(devices.command('set <name>').description("change a device's limits"))
+  const set = devices
+    .command('set <name>')
+    .description("change a device's limits or sockets, or make it larger")
+    .option('--size <size>', 'a larger capacity; clients go on meanwhile');
+  addSockets(addLimits(set))
+    .option('--no-nbd-socket', 'remove that socket; its clients go on until they leave')
+    .option('--no-vhost-user-socket', 'the same')
     .option('--reset-peak', 'start measuring the peak of its RAM anew')
-    .addHelpText('after', examples('devices set vm1 --mem-limit 512M', 'devices set vm1 --idle-writeback-age 2h'))
-    .action(async (name: string, change: DeviceChange, command: Command) => {
+    .addHelpText(
+      'after',
+      examples('devices set vm1 --mem-limit 512M', 'devices set vm1 --size 8G --nbd-socket vm1.nbd'),
+    )
+    .action(async (name: string, options: DeviceChange & SocketOptions, command: Command) => {
       demandChange(command);
-      print(command, await (await connect(command)).configureDevice(name, change), deviceDetails);
+      print(command, await (await connect(command)).configureDevice(name, withSockets(options)), deviceDetails);
     });
   addDestroyOptions(devices.command('remove <name>'))
     .description('remove a device with its pages; an image stays')
@@ -60,6 +76,23 @@ function addLimits(command: Command): Command {
     .option('--after-crash <refuse|reset|resetAfterReboot>', 'what it does when a crash has lost its pages');
 }
 
+function addSockets(command: Command): Command {
+  return command
+    .option('--nbd-socket <file>', "a socket for this device alone, inside the daemon's socketDir or state folder")
+    .option('--vhost-user-socket <file>', 'the same, for vhost-user')
+    .option('--socket-mode <mode>', 'their permissions, such as 0660');
+}
+
+/** Puts the flags for sockets as the daemon takes them. */
+function withSockets<T extends SocketOptions>(
+  options: T,
+): Omit<T, keyof SocketOptions> & Pick<DeviceChange, 'sockets'> {
+  const { nbdSocket, vhostUserSocket, socketMode: mode, ...rest } = options;
+  const [nbd, vhostUser] = [nbdSocket, vhostUserSocket].map((path) => (path === false ? null : path));
+  const sockets = { nbd, vhostUser, mode };
+  return Object.values(sockets).some((value) => value !== undefined) ? { ...rest, sockets } : rest;
+}
+
 function addCreate(devices: Command): void {
   const create = devices
     .command('create <name>')
@@ -70,13 +103,13 @@ function addCreate(devices: Command): void {
     .option('--backing-max-size <size>', 'the most that the swapfile may take')
     .option('--backing-nodes <host:port>', 'a Redis node, also as a URL or unix:PATH; may be repeated', collect)
     .option('--backing-cluster', 'the nodes are a Redis Cluster');
-  addLimits(create)
+  addSockets(addLimits(create))
     .addHelpText('after', examples('devices create vm1 --size 4G --backing swapfile --cgroup /vms'))
     .action(async (name: string, options: CreateOptions, command: Command) => {
       const { backing: type, backingPath, backingMaxSize, backingNodes, backingCluster, ...rest } = options;
       const keys = { type, path: backingPath, maxSize: backingMaxSize, nodes: backingNodes, cluster: backingCluster };
       const backing = Object.values(keys).some(Boolean) ? { ...keys, type: type ?? impliedType(options) } : undefined;
-      const device = await (await connect(command)).createDevice({ ...rest, name, backing } as NewDevice);
+      const device = await (await connect(command)).createDevice({ ...withSockets(rest), name, backing } as NewDevice);
       print(command, device, deviceDetails);
     });
 }

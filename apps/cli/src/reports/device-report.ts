@@ -35,7 +35,7 @@ export function deviceDetails(device: DeviceView): string[] {
   const left = leftBytes === null ? '' : `${daily}, ${formatSize(leftBytes)} left`;
   const [peak, limit] = [device.mm_stat.mem_used_max, device.memLimit].map(formatLimit);
   // A daemon from before an upgrade may not know of sockets.
-  const socket = device.sockets?.vhostUser;
+  const { nbd, vhostUser } = device.sockets ?? {};
   return table([
     ['name', device.name],
     ['state', device.problem ? `${device.state}: ${device.problem}` : device.state],
@@ -52,6 +52,7 @@ export function deviceDetails(device: DeviceView): string[] {
     ['idle writeback', age === 'never' ? age : `after ${age}s`],
     ['after a crash', device.afterCrash],
     ['clients', String(device.connections)],
-    ...(socket ? [['vhost-user', `${socket}, ${device.clients.vhostUser > 0 ? 'in use' : 'free'}`]] : []),
+    ...(nbd ? [['NBD', nbd]] : []),
+    ...(vhostUser ? [['vhost-user', `${vhostUser}, ${device.clients.vhostUser > 0 ? 'in use' : 'free'}`]] : []),
   ]);
 }

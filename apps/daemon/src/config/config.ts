@@ -13,6 +13,7 @@ import type {
   NbdConfig,
   NbdListenerConfig,
   PoolConfig,
+  SocketsConfig,
 } from './schema.js';
 
 /** A checked config as plain data, with its defaults filled in and its paths absolute. */
@@ -21,6 +22,8 @@ export interface Config {
   /** Where relative paths start. */
   readonly folder: string;
   readonly stateDir: string;
+  /** For the sockets that are made over REST, if not the state folder. */
+  readonly socketDir?: string;
   readonly lockMemory: boolean;
   /** `auto`, `off` or a folder. */
   readonly sharedMemory: string;
@@ -40,6 +43,9 @@ export const CONFIG = Symbol('config');
 
 export const DEFAULT_DEVICE = { name: 'swap0', size: '4G', backing: { type: 'swapfile' } };
 
+/** The keys of a device's `sockets` that are paths. */
+export const SOCKET_KINDS = ['nbd', 'vhostUser'] as const;
+
 /** Without the classes, and without keys that have no value. */
 export function plainCopy<T>(value: T): T {
   return JSON.parse(JSON.stringify(value)) as T;
@@ -55,6 +61,7 @@ export function resolveConfig(checked: ConfigFile, file: string | undefined, env
     file: file && resolve(file),
     folder,
     stateDir,
+    socketDir: rest.socketDir && at(rest.socketDir),
     lockMemory: rest.lockMemory ?? false,
     sharedMemory: ['auto', 'off'].includes(sharedMemory) ? sharedMemory : at(sharedMemory),
     log: { level: 'info', format: 'auto', ...log },
@@ -70,12 +77,12 @@ export function resolveConfig(checked: ConfigFile, file: string | undefined, env
     devices: devices.map(({ backing, sockets, ...device }) => ({
       ...device,
       backing: backing && mapPaths(backing, at),
-      sockets: sockets && { ...sockets, vhostUser: sockets.vhostUser && at(sockets.vhostUser) },
+      sockets: sockets && mapSockets(sockets, at),
     })),
   });
 }
 
-/** What cannot change while the device is open. */
+/** What decides where a device's pages can lie. */
 export function structureOf({ name, size, backing }: DeviceConfig): DeviceConfig {
   return { name, size, backing };
 }
@@ -94,6 +101,12 @@ export function mapPaths(backing: BackingConfig, change: (path: string, key: str
     };
   }
   return backing.path === undefined ? backing : { ...backing, path: change(backing.path, 'path') };
+}
+
+/** The same sockets, with each path changed. */
+export function mapSockets(sockets: SocketsConfig, change: (path: string) => string): SocketsConfig {
+  const { nbd, vhostUser } = sockets;
+  return plainCopy({ ...sockets, nbd: nbd && change(nbd), vhostUser: vhostUser && change(vhostUser) });
 }
 
 /** Expands a leading `~`, since no shell does that for a path in a config file. */

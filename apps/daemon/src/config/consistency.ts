@@ -6,10 +6,10 @@ import type { CodecName } from '#zswap';
 import { LEVELS, LIMITS } from '#zswap/internal';
 import { formatAddress, isLocal, parseAddress, type Address } from '../values/addresses.js';
 import { keyName, type KeyPath, type Mistake } from '../values/mistake.js';
-import type { Config } from './config.js';
+import { SOCKET_KINDS, type Config } from './config.js';
 import { backingPathOf, bringsOwnSize } from './device-files.js';
 import { redisOptionsOf } from './redis-backing.js';
-import type { DeviceConfig, NbdConfig, NbdListenerConfig, PoolConfig } from './schema.js';
+import type { DeviceConfig, NbdConfig, NbdListenerConfig, PoolConfig, SocketsConfig } from './schema.js';
 
 export function inconsistencies({ pool, cgroups, devices, http, nbd, stateDir }: Config): Mistake[] {
   const nameMistakes = repeats(devices, ['devices'], 'name');
@@ -45,14 +45,21 @@ export function deviceMistakes(device: DeviceConfig, stateDir: string): Mistake[
   } catch (error) {
     mistakes.push({ path: ['backing', 'nodes'], message: `is not valid. ${messageOf(error)}` });
   }
-  const socketMistake = device.sockets?.vhostUser && vhostUserMistake(device.sockets.vhostUser);
-  if (socketMistake) mistakes.push({ path: ['sockets', 'vhostUser'], message: socketMistake });
-  return mistakes;
+  return [...mistakes, ...socketMistakes(device.sockets ?? {})];
 }
 
-function vhostUserMistake(path: string): string | undefined {
+/** Takes whole paths. */
+export function socketMistakes(sockets: SocketsConfig): Mistake[] {
+  return SOCKET_KINDS.flatMap((kind) => {
+    const path = sockets[kind];
+    const message = path && (lengthMistake(path) ?? (kind === 'vhostUser' && whyUnsupported()));
+    return message ? { path: ['sockets', kind], message } : [];
+  });
+}
+
+function lengthMistake(path: string): string | undefined {
   const pathBytes = Buffer.byteLength(path);
-  if (pathBytes <= MAX_SOCKET_PATH_BYTES) return whyUnsupported();
+  if (pathBytes <= MAX_SOCKET_PATH_BYTES) return undefined;
   return `is too long for a socket: ${path} has ${pathBytes} bytes, where at most ${MAX_SOCKET_PATH_BYTES} fit`;
 }
 
@@ -60,14 +67,17 @@ function vhostUserMistake(path: string): string | undefined {
 function socketClashes({ devices, http, nbd }: Pick<Config, 'devices' | 'http' | 'nbd'>): Mistake[] {
   const owners = new Map<string, KeyPath>(nbd.listen.map(({ address }, index) => [address, ['nbd', 'listen', index]]));
   owners.set(http.listen, ['http', 'listen']);
-  return devices.flatMap(({ sockets }, index) => {
-    if (sockets?.vhostUser === undefined) return [];
-    const path = ['devices', index, 'sockets', 'vhostUser'];
-    const address = formatAddress({ path: sockets.vhostUser });
-    const owner = owners.get(address);
-    owners.set(address, owner ?? path);
-    return owner ? { path, message: `is ${sockets.vhostUser}, as in ${keyName(owner)}` } : [];
-  });
+  return devices.flatMap(({ sockets = {} }, index) =>
+    SOCKET_KINDS.flatMap((kind) => {
+      const socket = sockets[kind];
+      if (socket === undefined) return [];
+      const path = ['devices', index, 'sockets', kind];
+      const address = formatAddress({ path: socket });
+      const owner = owners.get(address);
+      owners.set(address, owner ?? path);
+      return owner ? { path, message: `is ${socket}, as in ${keyName(owner)}` } : [];
+    }),
+  );
 }
 
 /** @param existing the paths of the cgroups that the cache has already */

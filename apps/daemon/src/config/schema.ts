@@ -134,23 +134,20 @@ export class DeviceLimits {
   @Optional(choice(['refuse', 'reset', 'resetAfterReboot'])) afterCrash?: 'refuse' | 'reset' | 'resetAfterReboot';
 }
 
-/** What a device can be made with over REST too. */
-export class NewDevice extends DeviceLimits {
-  @Required(deviceName) name!: string;
-  /** May be left out for an image that exists. */
-  @Optional(deviceSize) size?: Amount;
-  @Optional(backing) backing?: BackingConfig;
-}
-
 /** Sockets for one device alone. */
 export class SocketsConfig {
+  @Optional(text) nbd?: string;
   @Optional(text) vhostUser?: string;
   @Optional(fileMode) mode?: string;
   /** Takes guest RAM that is not a sealed memfd, though whoever truncates it then kills the daemon. */
   @Optional(flag) allowUnsafeMemory?: boolean;
 }
 
-export class DeviceConfig extends NewDevice {
+export class DeviceConfig extends DeviceLimits {
+  @Required(deviceName) name!: string;
+  /** May be left out for an image that exists. */
+  @Optional(deviceSize) size?: Amount;
+  @Optional(backing) backing?: BackingConfig;
   @Optional(section(SocketsConfig)) sockets?: SocketsConfig;
 }
 
@@ -202,6 +199,7 @@ export class LogConfig {
 
 export class ConfigFile {
   @Optional(text) stateDir?: string;
+  @Optional(text) socketDir?: string;
   @Optional(flag) lockMemory?: boolean;
   @Optional(autoOffOrFolder) sharedMemory?: string;
   @Optional(section(LogConfig)) log?: LogConfig;

@@ -10,9 +10,10 @@ const POLL_MS = 10;
 
 export type Transport = keyof DeviceView['clients'];
 
-interface Client {
+export interface Client {
   readonly transport: Transport;
   readonly disconnect: () => void;
+  readonly onGrowth?: () => void;
 }
 
 /** The connections that have each device open, over any transport. */
@@ -50,12 +51,15 @@ export class DeviceClients {
   }
 
   /** Returns the function that ends the registration. */
-  add(device: Device, transport: Transport, disconnect: () => void): () => void {
+  add(device: Device, client: Client): () => void {
     this.checkNotBarred(device);
     const clients = this.clients.get(device) ?? new Set();
-    const client = { transport, disconnect };
     this.clients.set(device, clients.add(client));
     return () => clients.delete(client);
+  }
+
+  tellOfGrowth(device: Device): void {
+    for (const { onGrowth } of this.clients.get(device) ?? []) onGrowth?.();
   }
 
   /** Runs a task that drops the device's pages. Clients are kept away, since they would read zeros afterwards. */

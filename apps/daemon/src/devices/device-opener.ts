@@ -6,6 +6,7 @@ import { Zswap, ZswapError, type Device, type DeviceOptions } from '#zswap';
 import { backingOptions, deviceSettings } from '../config/cache-settings.js';
 import type { DeviceConfig } from '../config/schema.js';
 import { strayCgroups } from '../config/warnings.js';
+import { checkStoresFit } from '../host/descriptors.js';
 import { LOGGER, type Logger } from '../log/logger.js';
 import { Settings } from '../state/settings.js';
 import { StateFolder } from '../state/state-folder.js';
@@ -37,7 +38,7 @@ export class DeviceOpener {
   /** What to do about a device that waits in shared memory, and is not in the config. */
   waitingAdvice(): string {
     const free = `${COMMAND} shared-memory free ${shellWord(this.cache.sharedMemory().path ?? '')}`;
-    return `To keep them, put the device back in the config and restart. To drop them, stop the daemon and type: ${free}`;
+    return `To keep them, put the device back in the config and reload it. To drop them, stop the daemon and type: ${free}`;
   }
 
   /** A device whose store or saved pages cannot be opened is made all the same, and refuses its clients. */
@@ -59,6 +60,13 @@ export class DeviceOpener {
       const fact = `There is no device ${name} now. Its pages wait in shared memory, and take up the pool`;
       this.logger.warn(`${fact}. ${this.waitingAdvice()}`);
     }
+  }
+
+  /** Opens a device that the config has gained, as a start would. */
+  async add(config: DeviceConfig): Promise<void> {
+    if (config.backing) checkStoresFit(1);
+    this.advise(await this.open(config, 'refuse'));
+    this.logger.info(`Added device ${config.name}`);
   }
 
   async open(config: DeviceConfig, ifUnavailable: DeviceOptions['ifUnavailable']): Promise<Device> {

@@ -1,7 +1,7 @@
 import { Controller, Delete, Get, Param, Patch, Post } from '@nestjs/common';
 import type { DeviceView } from '#client/api';
 import { Zswap, type BlockStatePage, type DeviceMap, type RecompressionResult, type WritebackResult } from '#zswap';
-import { NewDevice } from '../config/schema.js';
+import { DeviceConfig } from '../config/schema.js';
 import { CheckedQuery, JsonBody } from '../http/inputs.js';
 import { AdminApi, Does } from '../http/openapi.js';
 import { DevicesService } from './devices.service.js';
@@ -35,7 +35,7 @@ export class DevicesController {
 
   @Post()
   @Does('Make a device', 201)
-  create(@JsonBody(NewDevice) device: NewDevice): Promise<DeviceView> {
+  create(@JsonBody(DeviceConfig) device: DeviceConfig): Promise<DeviceView> {
     return this.devices.create(device);
   }
 
@@ -46,7 +46,7 @@ export class DevicesController {
   }
 
   @Patch(':name')
-  @Does("Change a device's limits")
+  @Does("Change a device's limits or sockets, or make it larger")
   change(@Param('name') name: string, @JsonBody(DeviceChange) change: DeviceChange): Promise<DeviceView> {
     return this.devices.change(name, change);
   }

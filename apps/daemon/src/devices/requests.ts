@@ -1,8 +1,18 @@
 import type { CodecName } from '#zswap';
 import { CODEC_NAMES, LIMITS, PAGE_TYPES, type PageType } from '#zswap/internal';
-import { cgroupPath, DeviceLimits } from '../config/schema.js';
-import { Optional } from '../values/fields.js';
-import { choice, duration, flag, orWord, sizeBetween, whole } from '../values/value-types.js';
+import { cgroupPath, DeviceLimits, deviceSize } from '../config/schema.js';
+import { Optional, Removable, section } from '../values/fields.js';
+import {
+  choice,
+  duration,
+  fileMode,
+  flag,
+  orWord,
+  sizeBetween,
+  text,
+  whole,
+  type Amount,
+} from '../values/value-types.js';
 
 const pageType = orWord(choice(PAGE_TYPES), 'all');
 
@@ -33,7 +43,16 @@ export class MapQuery {
   @Optional(whole(1, 4096)) cells?: number;
 }
 
+export class SocketsChange {
+  @Removable(text) nbd?: string | null;
+  @Removable(text) vhostUser?: string | null;
+  @Removable(fileMode) mode?: string | null;
+  @Removable(flag) allowUnsafeMemory?: boolean | null;
+}
+
 export class DeviceChange extends DeviceLimits {
+  @Optional(deviceSize) size?: Amount;
+  @Removable(section(SocketsChange)) sockets?: SocketsChange | null;
   @Optional(flag) resetPeak?: boolean;
 }
 

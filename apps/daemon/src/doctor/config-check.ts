@@ -1,4 +1,3 @@
-import type { Config } from '../config/config.js';
 import { configWarnings, type ConfigWarning } from '../config/warnings.js';
 import type { Settings } from '../state/settings.js';
 import { warning, type Outcome } from './check.js';
@@ -19,10 +18,7 @@ export class ConfigCheck {
   private readonly probe = new Probe(() => this.look());
   private last: Look | undefined;
 
-  constructor(
-    private readonly config: Config,
-    private readonly settings: Settings,
-  ) {}
+  constructor(private readonly settings: Settings) {}
 
   async run(): Promise<Outcome> {
     const { current } = this.settings;
@@ -36,7 +32,7 @@ export class ConfigCheck {
 
   private async look(): Promise<void> {
     const [settings, startMs] = [this.settings.current, performance.now()];
-    const warnings = await configWarnings({ ...this.config, ...settings });
+    const warnings = await configWarnings({ ...this.settings.config, ...settings });
     const endMs = performance.now();
     this.last = { settings, warnings, freshUntilMs: endMs + Math.min(MAX_REST_MS, REST_FACTOR * (endMs - startMs)) };
   }

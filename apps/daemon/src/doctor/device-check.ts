@@ -44,7 +44,7 @@ export class DeviceCheck {
         : 'Mend its disk or server';
       return error('store_in_trouble', storeProblem, `${mend}. The daemon then goes on by itself`, name);
     }
-    const socketProblem = this.devices.socketProblems.get(device);
+    const socketProblem = this.devices.socketProblemOf(device);
     if (socketProblem === undefined) return undefined;
     return error('no_socket', socketProblem, 'Mend that; the daemon keeps trying to make the socket', name);
   }

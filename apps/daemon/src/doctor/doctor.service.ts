@@ -1,8 +1,7 @@
-import { Inject, Injectable } from '@nestjs/common';
+import { Injectable } from '@nestjs/common';
 import type { DoctorView, Finding } from '#client/api';
 import { messageOf, sharedRuns } from '#system';
 import { Zswap } from '#zswap';
-import { CONFIG, type Config } from '../config/config.js';
 import { DevicesService } from '../devices/devices.service.js';
 import { Settings } from '../state/settings.js';
 import { StateFolder } from '../state/state-folder.js';
@@ -31,19 +30,13 @@ export class DoctorService {
 
   private readonly checks: readonly Check[];
 
-  constructor(
-    cache: Zswap,
-    devices: DevicesService,
-    folder: StateFolder,
-    settings: Settings,
-    @Inject(CONFIG) config: Config,
-  ) {
+  constructor(cache: Zswap, devices: DevicesService, folder: StateFolder, settings: Settings) {
     const hint: Hint = (words) => `\`${commandFor(folder.path, words)}\``;
     const crash = new CrashCheck(cache, hint);
     const saving = new SavingCheck(cache, folder.path, hint);
     const troubles = new DeviceCheck(cache, devices, hint);
     const trims = new TrimCheck();
-    const slips = new ConfigCheck(config, settings);
+    const slips = new ConfigCheck(settings);
     this.checks = [
       ['crash', 'Crash safety', () => crash.run()],
       ['saving', 'Room to save', () => saving.run()],

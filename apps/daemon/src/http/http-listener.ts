@@ -1,11 +1,13 @@
+import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
-import { readFile } from 'node:fs/promises';
 import { createServer, IncomingMessage, ServerResponse, type Server, type ServerOptions } from 'node:http';
-import { createServer as createSecureServer } from 'node:https';
+import { createServer as createSecureServer, type Server as SecureServer } from 'node:https';
 import type { Express } from 'express';
+import type { NbdTls } from '#nbd';
 import { listenOn, messageOf } from '#system';
 import type { Config } from '../config/config.js';
 import type { HttpTlsConfig } from '../config/schema.js';
+import { readTls } from '../config/tls-files.js';
 import type { Logger } from '../log/logger.js';
 import { formatAddress, parseAddress, type Address } from '../values/addresses.js';
 import { Turns } from './turns.js';
@@ -31,12 +33,12 @@ function messageClassesFor(app: Express): ServerOptions {
   return { IncomingMessage: Request, ServerResponse: Response };
 }
 
-async function createTlsServer({ certFile, keyFile }: HttpTlsConfig, options: ServerOptions): Promise<Server> {
+async function createTlsServer(files: HttpTlsConfig, options: ServerOptions): Promise<[Server, string]> {
   try {
-    const [cert, key] = await Promise.all([readFile(certFile), readFile(keyFile)]);
+    const { cert, key } = await readTls(files);
     // Node.js passes over an empty value, and would then fail every handshake.
     if (cert.length === 0 || key.length === 0) throw new Error('a file is empty');
-    return createSecureServer({ ...options, cert, key, handshakeTimeout: 10_000 });
+    return [createSecureServer({ ...options, cert, key, handshakeTimeout: 10_000 }), String(cert)];
   } catch (cause) {
     throw new Error(`Cannot use http.tls: ${messageOf(cause)}`, { cause });
   }
@@ -48,7 +50,13 @@ export class HttpListener {
     private readonly server: Server,
     /** `http://HOST:PORT`, `https://HOST:PORT` or `unix:PATH`. */
     readonly url: string,
+    private certFileText: string | undefined,
   ) {}
+
+  /** The certificate that clients are shown, in PEM. Its file may hold a key too, which this leaves out. */
+  get certificate(): string | undefined {
+    return this.certFileText && new X509Certificate(this.certFileText).toString();
+  }
 
   static async start(
     { listen, tls }: Config['http'],
@@ -57,17 +65,27 @@ export class HttpListener {
     logger: Logger,
   ): Promise<HttpListener> {
     const options = { ...SERVER_OPTIONS, ...messageClassesFor(app) };
-    const server = tls ? await createTlsServer(tls, options) : createServer(options);
+    const [server, cert] = tls ? await createTlsServer(tls, options) : [createServer(options)];
     const turns = new Turns(app);
     server.on('request', (request, response) => turns.take(request, response));
     server.maxConnections = maxConnections;
     try {
       const bound = await listenOn(server, parseAddress(listen) as Address, 0o600);
       server.on('error', (error) => logger.error(error.message));
-      return new HttpListener(server, `${'path' in bound ? '' : tls ? 'https://' : 'http://'}${formatAddress(bound)}`);
+      return new HttpListener(
+        server,
+        `${'path' in bound ? '' : tls ? 'https://' : 'http://'}${formatAddress(bound)}`,
+        cert,
+      );
     } catch (cause) {
       throw new Error(`Cannot serve HTTP (http.listen, or --http): ${messageOf(cause)}`, { cause });
     }
+  }
+
+  /** Only for a listener that has TLS. */
+  renewTls({ cert, key }: NbdTls): void {
+    (this.server as SecureServer).setSecureContext({ cert, key });
+    this.certFileText = String(cert);
   }
 
   async close(): Promise<void> {

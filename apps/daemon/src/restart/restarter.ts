@@ -5,6 +5,7 @@ import { Zswap } from '#zswap';
 import { CONFIG, structureOf, type Config } from '../config/config.js';
 import { DevicesService } from '../devices/devices.service.js';
 import { layoutOf } from '../config/layout-probe.js';
+import { Settings } from '../state/settings.js';
 import { refuse } from './refusal.js';
 import { askSuccessor, type Successor } from './successor.js';
 
@@ -23,6 +24,7 @@ export class Restarter {
   constructor(
     @Inject(CONFIG) private readonly config: Config,
     private readonly cache: Zswap,
+    private readonly settings: Settings,
     private readonly devices: DevicesService,
   ) {}
 
@@ -82,7 +84,9 @@ export class Restarter {
     if (layout === null || layout !== layoutOf(this.cache)) return 'The new process could not use this shared memory';
     const orphan = this.cache.pool().pools.find(({ driver }) => !drivers.includes(driver));
     if (orphan) return `Driver ${orphan.driver} could not recover its pages`;
-    const changed = this.config.devices.find((device) => !devices.includes(JSON.stringify(structureOf(device))));
+    const changed = this.settings.config.devices.find(
+      (device) => !devices.includes(JSON.stringify(structureOf(device))),
+    );
     return changed && `Device ${changed.name} has left the config, or has another size or backing`;
   }
 }

@@ -2,12 +2,14 @@ import { randomUUID } from 'node:crypto';
 import { messageOf, Mutex } from '#system';
 import type { DriverRegistry } from '#zpool/internal';
 import { ZswapError } from '#zswap';
-import type { Config } from '../config/config.js';
+import { filesOf, type Config } from '../config/config.js';
 import type { CgroupConfig, DeviceConfig } from '../config/schema.js';
 import type { Logger } from '../log/logger.js';
 import { Overrides, type Adjustable, type Override } from './overrides.js';
 import { readSettings, writeSettings } from './settings-file.js';
 import type { StateFolder } from './state-folder.js';
+
+type SaveAhead = (overrides: Overrides) => Promise<void>;
 
 function nameOf({ subject, id, key }: Override): string {
   return [subject, id, key].filter(Boolean).join(' ');
@@ -17,24 +19,31 @@ function nameOf({ subject, id, key }: Override): string {
 export class Settings {
   current!: Adjustable;
 
+  private readonly started: Config;
   private readonly mutex = new Mutex();
   private overrides!: Overrides;
   private devices = new Map<string, DeviceConfig>();
   private cgroups = new Map<string, CgroupConfig>();
 
-  /** @param savedList the overrides that the file has */
+  /**
+   * @param config as last read, with the devices that have come into force
+   * @param savedList the overrides that the file has
+   */
   private constructor(
+    public config: Config,
     private readonly path: string,
     readonly instanceId: string,
     private savedList: readonly Override[],
     private readonly logger: Logger,
-  ) {}
+  ) {
+    this.started = config;
+  }
 
   static async load(folder: StateFolder, config: Config, drivers: DriverRegistry, logger: Logger): Promise<Settings> {
     const path = folder.file('settings');
     let saved = await readSettings(path);
     if (!saved) await writeSettings(path, (saved = { instanceId: randomUUID(), overrides: [] }));
-    const settings = new Settings(path, saved.instanceId, saved.overrides, logger);
+    const settings = new Settings(config, path, saved.instanceId, saved.overrides, logger);
     settings.overrides = new Overrides(config, saved.overrides);
     let overrides = settings.overrides.rebased(config);
     const { driver } = overrides.effective().pool;
@@ -47,6 +56,11 @@ export class Settings {
     return settings;
   }
 
+  /** The files that the config names, or named at the start. Nothing that is made over REST may take their place. */
+  get configFiles(): string[] {
+    return [...filesOf(this.started), ...filesOf(this.config)];
+  }
+
   device(name: string): DeviceConfig | undefined {
     return this.devices.get(name);
   }
@@ -55,17 +69,31 @@ export class Settings {
     return this.cgroups.get(path);
   }
 
-  /** Runs one change at a time. `apply` makes the change and returns the overrides to save, or throws and makes none. */
-  change(apply: (overrides: Overrides) => Overrides | Promise<Overrides>): Promise<void> {
-    return this.mutex.run(async () => this.keep(await apply(this.overrides)));
+  /**
+   * Runs one change at a time. `apply` makes the change and returns the overrides to save, or throws and makes none.
+   * With `saveAhead` it can save them first, where a kill in between would do harm.
+   */
+  change(apply: (overrides: Overrides, saveAhead: SaveAhead) => Overrides | Promise<Overrides>): Promise<void> {
+    return this.mutex.run(async () => {
+      let changed: Overrides;
+      try {
+        changed = await apply(this.overrides, (ahead) => this.saveAhead(ahead));
+      } catch (error) {
+        await this.save().catch((failure: unknown) => this.logger.error(messageOf(failure)));
+        throw error;
+      }
+      await this.keep(changed);
+    });
   }
 
-  /** Like `change`, for a config that was read again. It throws only if `apply` does. */
-  rebase(base: Adjustable, apply: (before: Adjustable, after: Adjustable) => void): Promise<void> {
-    return this.mutex.run(() => {
-      const rebased = this.overrides.rebased(base);
-      apply(this.current, rebased.effective());
-      return this.adopt(rebased);
+  /**
+   * Like `change`, for a config that was read again. `apply` can ask what a config would come to with the overrides, and
+   * returns the one that it has put in force. This throws only if `apply` does.
+   */
+  rebase(apply: (effectiveWith: (config: Config) => Adjustable) => Promise<Config>): Promise<void> {
+    return this.mutex.run(async () => {
+      this.config = await apply((config) => this.overrides.rebased(config).effective());
+      await this.adopt(this.overrides.rebased(this.config));
     });
   }
 
@@ -94,8 +122,13 @@ export class Settings {
     });
   }
 
-  private async save(): Promise<void> {
-    const { list } = this.overrides;
+  private async saveAhead(overrides: Overrides): Promise<void> {
+    await this.save(overrides).catch((cause: unknown) => {
+      throw new ZswapError('save_failed', `Nothing was changed. ${messageOf(cause)}`, { cause });
+    });
+  }
+
+  private async save({ list } = this.overrides): Promise<void> {
     if (list.length === this.savedList.length && list.every((override, index) => override === this.savedList[index]))
       return;
     await writeSettings(this.path, { instanceId: this.instanceId, overrides: list });

@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto';
-import { existsSync, lstatSync, realpathSync } from 'node:fs';
+import { realpathSync } from 'node:fs';
 import { chmod, mkdir, open, readdir, rm } from 'node:fs/promises';
-import { basename, dirname, join, relative, resolve, sep } from 'node:path';
+import { basename, join, relative, resolve, sep } from 'node:path';
 import { readToken, STATE_FILES, type Whereabouts } from '#client/internal';
 import { codeOf, lockFile, messageOf } from '#system';
 import { ZswapError } from '#zswap';
-import { succeeds } from '../host/system-calls.js';
 import { writeAtomically } from './atomic-file.js';
+import { realPathIfAny, realPathOf } from './real-path.js';
 
 const SAVED_PAGES = '.saved';
 
@@ -60,21 +60,19 @@ export class StateFolder {
   }
 
   /**
-   * Returns a path from a REST client as seen from this folder. Throws if it leads out, to the daemon's own files
+   * Returns a path from a REST client as seen from `home`. Throws if it leads out of that, to the daemon's own files
    * or to one of `reserved`.
    */
-  confine(path: string, reserved: readonly string[]): string {
-    const realPath = realPathOf(resolve(this.path, path));
-    const inner = relative(realpathSync(this.path), realPath);
-    const [top] = inner.split(sep);
-    if (top === '' || top === '..') {
-      throw new ZswapError(
-        'invalid_argument',
-        `A file named over REST must lie inside the state folder; ${path} does not`,
-      );
+  confine(path: string, reserved: readonly string[], home = this.path): string {
+    const realPath = realPathOf(resolve(home, path));
+    const inner = relative(realPathOf(home), realPath);
+    if (['', '..'].includes(inner.split(sep)[0])) {
+      const place = home === this.path ? 'the state folder' : `the folder for sockets, ${home}`;
+      throw new ZswapError('invalid_argument', `A file named over REST must lie inside ${place}; ${path} does not`);
     }
+    const [top] = relative(realpathSync(this.path), realPath).split(sep);
     const isOwn = Object.values(STATE_FILES).some((own) => top === own || top === `${own}.draft`);
-    if (isOwn || reserved.some((file) => existsSync(file) && realpathSync(file) === realPath)) {
+    if (isOwn || reserved.some((file) => realPathIfAny(file) === realPath)) {
       throw new ZswapError('invalid_argument', `${path} is one of the daemon's own files`);
     }
     return inner;
@@ -88,13 +86,4 @@ export class StateFolder {
     await rm(this.file('whereabouts'), { force: true }).catch(() => undefined);
     await this.unlock();
   }
-}
-
-/** Follows the links in as much of the path as exists. */
-function realPathOf(path: string): string {
-  if (existsSync(path)) return realpathSync(path);
-  const realPath = join(realPathOf(dirname(path)), basename(path));
-  // `existsSync` follows links, so whatever `lstatSync` still finds is a link without a target.
-  if (succeeds(() => lstatSync(realPath))) throw new ZswapError('invalid_argument', `${path} is a link to nowhere`);
-  return realPath;
 }

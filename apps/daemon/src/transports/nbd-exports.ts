@@ -20,7 +20,7 @@ export class NbdExports implements ExportCatalog {
 
   open(name: string, peer: Peer, disconnect: () => void): OpenExport | undefined {
     const device = this.visibleTo(peer).find((candidate) => name === '' || candidate.name === name);
-    return device && openExport(device, this.clients, 'nbd', disconnect);
+    return device && openExport(device, this.clients, { transport: 'nbd', disconnect });
   }
 
   private visibleTo({ commonName }: Peer): Device[] {

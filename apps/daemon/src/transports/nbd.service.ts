@@ -1,12 +1,14 @@
-import { readFile } from 'node:fs/promises';
 import { Inject, Injectable } from '@nestjs/common';
-import { NbdServer, type NbdTls } from '#nbd';
+import { NbdServer } from '#nbd';
 import { messageOf } from '#system';
+import type { Device } from '#zswap';
 import { CONFIG, type Config } from '../config/config.js';
 import { usesTls } from '../config/consistency.js';
 import type { NbdListenerConfig, NbdTlsConfig } from '../config/schema.js';
+import { readTls } from '../config/tls-files.js';
 import { ConnectionLimits } from '../connections/connection-limits.js';
 import { DeviceClients } from '../devices/device-clients.js';
+import type { SocketMaker, SocketOptions } from '../devices/device-sockets.js';
 import { DevicesService } from '../devices/devices.service.js';
 import { Latencies } from '../latencies/latencies.js';
 import { LOGGER, type Logger } from '../log/logger.js';
@@ -19,7 +21,7 @@ export interface NbdEndpoint {
 }
 
 @Injectable()
-export class NbdService {
+export class NbdService implements SocketMaker {
   readonly server: NbdServer;
 
   constructor(
@@ -48,6 +50,12 @@ export class NbdService {
     return endpoints;
   }
 
+  async listenFor({ name }: Device, { path, socketMode }: SocketOptions): Promise<() => void> {
+    const catalog = new NbdExports(this.devices, this.clients, [name], undefined);
+    const bound = await this.server.listen({ address: { path }, catalog, socketMode });
+    return () => this.server.stopListening(bound);
+  }
+
   private async listenOn(listener: NbdListenerConfig): Promise<NbdEndpoint> {
     const { nbd } = this.config;
     const isTls = usesTls(listener, nbd);
@@ -59,8 +67,4 @@ export class NbdService {
     });
     return { address: formatAddress(bound), isTls };
   }
-}
-
-async function readTls({ certFile, keyFile, caFile }: NbdTlsConfig): Promise<NbdTls> {
-  return { cert: await readFile(certFile), key: await readFile(keyFile), ca: caFile && (await readFile(caFile)) };
 }

@@ -10,13 +10,13 @@ export type Shape<T extends object = object> = new () => T;
 
 const fieldsByShape = new Map<unknown, Map<string, { type: ValueType; isRequired: boolean }>>();
 
-function field(type: ValueType, isRequired: boolean): PropertyDecorator {
+function field(type: ValueType, isRequired: boolean, nullMeans?: null): PropertyDecorator {
   return (target, key) => {
     const fields =
       fieldsByShape.get(target.constructor) ?? new Map(fieldsByShape.get(Object.getPrototypeOf(target.constructor)));
     fieldsByShape.set(target.constructor, fields.set(String(key), { type, isRequired }));
     // A key with nothing after it is as good as absent.
-    Transform(({ obj }) => (obj[key] === null ? undefined : (type.parse(obj[key]) ?? obj[key])))(target, key);
+    Transform(({ obj }) => (obj[key] === null ? nullMeans : (type.parse(obj[key]) ?? obj[key])))(target, key);
     if (!isRequired) IsOptional()(target, key);
     ValidateBy({
       name: 'value',
@@ -31,6 +31,8 @@ function field(type: ValueType, isRequired: boolean): PropertyDecorator {
 
 export const Optional = (type: ValueType): PropertyDecorator => field(type, false);
 export const Required = (type: ValueType): PropertyDecorator => field(type, true);
+/** Optional, and `null` stays `null`: it asks for the key to be removed. */
+export const Removable = (type: ValueType): PropertyDecorator => field(type, false, null);
 
 export function keysOf(shape: unknown): string[] {
   return [...(fieldsByShape.get(shape)?.keys() ?? [])];
