@@ -22,7 +22,7 @@ const CACHE_LAYERS = [
   ['devices'],
   ['pages'],
   ['cgroups', 'pools'],
-  ['codecs'],
+  ['cipher', 'codecs'],
 ];
 
 const CACHE = 'libs/zswap/src/';

@@ -22,7 +22,7 @@ it('names a damaged or newer state file, and leaves it as it was', async () => {
     ['settings.json', (bytes) => Buffer.from(String(bytes).replace('"version":1', '"version":2')), /version 2/],
     ['devices/ram.saved', half, /truncated/],
     ['devices/ram.saved', flipped, /damaged/],
-    ['devices/ram.saved', (bytes) => Buffer.from(bytes).fill(3, 8, 9), /version 3/],
+    ['devices/ram.saved', (bytes) => Buffer.from(bytes).fill(4, 8, 9), /version 4/],
   ]) {
     const file = join(daemon.stateDir, name);
     const whole = readFileSync(file);

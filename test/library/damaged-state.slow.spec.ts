@@ -114,7 +114,7 @@ describe('a device with a bad state file', () => {
     ['lacks its last block', sealed(HEADER, RECORDS.subarray(0, -1)), /truncated/],
     ['has a byte too many', Buffer.concat([saved, Buffer.of(0)]), /goes on after its end/],
     ['has a flipped bit', flipped(saved, 3000, 0), /damaged in the block/],
-    ['is of a newer version', flipped(saved, 8, 1), /version 3.*newer/],
+    ['is of a newer version', flipped(saved, 8, 2), /version 5.*newer/],
     ['is something else', Buffer.from('The quick brown fox'), /not a file of saved pages/],
     ['has its records twice', sealed(HEADER, RECORDS.subarray(0, -1), RECORDS), /twice/],
     ['has a twin of no page', withTwinOf(77_777), /page 99999 is said to equal/],

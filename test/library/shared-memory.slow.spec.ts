@@ -258,8 +258,8 @@ describe('the folder', () => {
   it('is left alone if a newer version wrote it', async () => {
     await leave();
     const layout = readFileSync(join(folder(), 'layout'), 'utf8');
-    writeFileSync(join(folder(), 'layout'), layout.replace('"version":1', '"version":2'));
-    await expectFailure(() => cacheWith(), 'bad_state_file', /layout version 2/);
+    writeFileSync(join(folder(), 'layout'), layout.replace('"version":1', '"version":3'));
+    await expectFailure(() => cacheWith(), 'bad_state_file', /layout version 3/);
     writeFileSync(join(folder(), 'layout'), layout);
     await expectPages(await deviceIn(cacheWith()), 0, pages);
   });

@@ -60,8 +60,10 @@ class Recount {
     const [kind, reference, length] = [entries.kind(entry), entries.reference(entry), entries.length(entry)];
     this.entryCount++;
     if (kind === Kind.sameFilled) books.tally.sameFilled++;
-    else if (kind === Kind.backed) books.tally.backed++;
-    else if (kind === Kind.alias) {
+    else if (kind === Kind.backed) {
+      books.tally.backed++;
+      if (entries.isEncrypted(entry)) books.tally.encrypted++;
+    } else if (kind === Kind.alias) {
       books.tally.shared++;
       if (!this.holders.has(reference)) this.countEntry(reference);
       this.holders.set(reference, this.holders.get(reference) ?? new Map());

@@ -85,6 +85,8 @@ export const recompress: Operation = ({ world }, client) => {
   );
 };
 
+export const encrypt: Operation = (machine, client) => (machine.hasKey ? machine.encrypt(client) : undefined);
+
 export const compact: Operation = ({ cache }, client) => client.command(() => cache.compact());
 
 /** What a backing store does by itself. */

@@ -13,6 +13,7 @@ it(
     for (const phase of ['at work', 'in a start', 'in a stop'])
       expect(stdout).toMatch(new RegExp(`[1-9]\\d+ kill ${phase}`));
     expect(stdout).toContain('page comes back');
+    expect(stdout).toContain('plain records are encrypted');
     expect(stdout).toContain('1500 kills from seed 1 passed');
   },
   TIME_LIMIT_MS,

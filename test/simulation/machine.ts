@@ -9,7 +9,7 @@ import { faultyDriver, simulatedLanes } from './faulty-parts.js';
 import { ImageMedium } from './image-medium.js';
 import { memoryFiles } from './memory-files.js';
 import { PackedMedium } from './packed-medium.js';
-import { pickPage } from './palette.js';
+import { ENCRYPTION, pickPage } from './palette.js';
 import { CALM, type World } from './world.js';
 
 export const CGROUP_PATHS = ['/', '/a', '/a/x', '/a/y', '/b', '/b/z'];
@@ -33,12 +33,16 @@ export class Machine {
   /** What the host has for the pool. It has some swap besides. */
   ramBytes = Infinity;
 
+  /** Some worlds have a key from the first start on, and some get one at a later start. */
+  hasKey: boolean;
+
   private readonly files: Files;
   private readonly drivers: AnyDriver[];
 
   constructor(readonly world: World) {
     const { random } = world;
     this.windowSlots = random.pick([48, 96, 96, 320]);
+    this.hasKey = random.chance(0.1);
     this.files = memoryFiles(world);
     const plugin = faultyDriver(world);
     this.drivers = [...builtInDrivers, builtInDrivers[0], plugin, plugin];
@@ -92,7 +96,11 @@ export class Machine {
     };
     const environment = { clock: world, files, lanes: simulatedLanes(world), createStore, spareMemory };
     const log = (_: string, message: string) => this.checkLog(message);
+    // A key is most telling when it finds plain records.
+    const [packed] = this.clients;
+    this.hasKey ||= (packed.medium as PackedMedium).records.size > 0 && world.random.chance(0.7);
     this.cache = new Zswap({
+      encryption: this.hasKey ? ENCRYPTION : undefined,
       ...this.pickPoolSettings(),
       instanceId: 'simulation',
       storesMayWait: world.random.chance(0.5),
@@ -105,6 +113,14 @@ export class Machine {
     for (const path of CGROUP_PATHS) if (world.random.chance(0.7)) this.cache.setCgroup(path);
     const opening = Promise.all(this.clients.map((client) => this.open(client, mayHaveLost)));
     await world.finish(opening, () => world.random.chance(0.1) && this.cache.tick());
+    if (packed.device.stats().encryption?.plainPages && world.random.chance(0.8)) this.encrypt(packed);
+  }
+
+  encrypt(client: Client): void {
+    client.command(
+      (device) => device.encrypt(),
+      ({ encryptedPages }) => this.world.reach('plain records are encrypted', encryptedPages),
+    );
   }
 
   /** Closes in the middle of whatever is under way. */

@@ -100,8 +100,16 @@ const ORDER_MUTANTS = [
     'writeback lets go of shared content first',
     'pages/page-store.ts',
     ...swapped(
-      'this.contents.replace(entry, formOf(Kind.backed, length, encoding), location);',
-      'this.leavePool(entry, content);',
+      'this.contents.replace(entry, backedForm(length, encoding, serial), location);',
+      'this.dedup.withdraw(entry, content);',
+    ),
+  ],
+  [
+    'an entry names an encrypted record before it has the serial',
+    'pages/page-store.ts',
+    ...swapped(
+      'this.entries.setSerial(entry, serial);',
+      'this.contents.replace(entry, backedForm(length, encoding, serial), location);',
     ),
   ],
   [

@@ -24,3 +24,6 @@ export function pickPage(random: SeededRandom): Uint8Array {
 export function isSamePage(a: Uint8Array, b: Uint8Array): boolean {
   return Buffer.compare(a, b) === 0;
 }
+
+/** For the worlds that have a key. The bytes of a record decide nothing in a run, so its seed still replays it. */
+export const ENCRYPTION = { key: Buffer.alloc(32, 'simulation') };

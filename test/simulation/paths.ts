@@ -62,6 +62,7 @@ export const PATHS = [
   'store at a limit',
   'groups with dead pages',
   'record moves',
+  'plain records are encrypted',
   'lost write is made good',
   'restart',
   'crash',

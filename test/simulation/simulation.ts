@@ -37,6 +37,7 @@ const COMMANDS = {
   reclaim: 20,
   recompress: 40,
   compact: 15,
+  encrypt: 15,
   disturbStore: 200,
   hangStore: 30,
   replaceDevice: 2,

@@ -6,7 +6,7 @@ import { simulatedLanes } from '../faulty-parts.js';
 import { ImageMedium } from '../image-medium.js';
 import { memoryFiles } from '../memory-files.js';
 import { PackedMedium } from '../packed-medium.js';
-import { isSamePage, pickPage, ZERO_PAGE } from '../palette.js';
+import { ENCRYPTION, isSamePage, pickPage, ZERO_PAGE } from '../palette.js';
 import { CALM, World } from '../world.js';
 
 export const SLOT_COUNT = 48;
@@ -37,6 +37,8 @@ export class Host {
     readonly memory: PretendMemory,
     private readonly disk: Map<string, { bytes: Buffer }>,
     readonly clients: Guest[],
+    /** Once a start has had the key, all later ones have it. */
+    public hasKey = false,
   ) {}
 
   static fresh(world: World): Host {
@@ -58,7 +60,7 @@ export class Host {
       medium: guest.medium?.copyTo(world),
       pages: [...guest.pages],
     }));
-    return new Host(world, this.memory.copy(), disk, guests);
+    return new Host(world, this.memory.copy(), disk, guests, this.hasKey);
   }
 
   pickPoolSettings(): PoolSettings & Required<Pick<PoolSettings, 'driver'>> {
@@ -85,7 +87,9 @@ export class Host {
     const log = (_: string, message: string) => {
       if (!/injected|works again/.test(message)) world.fail(new Error(`The log says: ${message}`));
     };
-    this.cache = new Zswap({ ...this.pickPoolSettings(), otherDrivers: builtInDrivers, environment, log });
+    this.hasKey ||= world.random.chance(0.2);
+    const encryption = this.hasKey ? ENCRYPTION : undefined;
+    this.cache = new Zswap({ ...this.pickPoolSettings(), encryption, otherDrivers: builtInDrivers, environment, log });
     this.cache.core.trainer.minPages = 8;
     for (const path of CGROUP_PATHS) this.cache.setCgroup(path);
     for (const guest of clients) {

@@ -31,7 +31,7 @@ export async function simulateKills(seed: number, killCount: number): Promise<Ma
     await host.start();
     for (let step = 0; step < EPISODE_STEPS && doneCount < killCount; step++) {
       watch(host, 'at work');
-      const isStop = random.chance(0.01);
+      const isStop = random.chance(0.02);
       if (isStop) await stop(host, watch);
       else work(host);
       await host.world.advance(random.below(8));
@@ -69,7 +69,8 @@ function work(host: Host): void {
   const guest = random.pick(clients);
   const roll = random.below(100);
   const command = (running: unknown) => Promise.resolve(running).catch((error) => tolerate(world, error));
-  if (roll < 62) change(host, guest);
+  if (host.hasKey && random.chance(0.1)) command(encrypt(host, clients[0]));
+  else if (roll < 62) change(host, guest);
   else if (roll < 70) command(read(host, guest));
   else if (roll < 75) command(guest.device.recompress());
   else if (roll < 79)
@@ -83,6 +84,11 @@ function work(host: Host): void {
     world.skip(1000);
     cache.tick();
   }
+}
+
+async function encrypt({ world }: Host, { device }: Guest): Promise<void> {
+  const { encryptedPages } = await device.encrypt();
+  world.reach('plain records are encrypted', encryptedPages);
 }
 
 /** A second read brings pages back from a store. */
@@ -118,6 +124,7 @@ function change({ world }: Host, guest: Guest): void {
   else end(result);
 }
 
-function tolerate(world: World, error: Error): void {
-  if (!error.message.includes('injected')) world.fail(error);
+/** A stop may come between two steps of a command. */
+function tolerate(world: World, error: Error & { reason?: string }): void {
+  if (!error.message.includes('injected') && error.reason !== 'closed') world.fail(error);
 }

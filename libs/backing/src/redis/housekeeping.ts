@@ -76,13 +76,20 @@ export async function sweepKeys(
   isKept: (key: string) => boolean,
   timeoutMs: number,
 ): Promise<void> {
+  for await (const found of keysUnder(router, prefix, timeoutMs)) {
+    const keys = found.filter((key) => !isKept(key));
+    await Promise.all(keys.map((key) => router.send({ name: 'unlink', key, lane: 'write' }, timeoutMs)));
+  }
+}
+
+/** The keys on all masters that start with `prefix`, some at a time. */
+export async function* keysUnder(router: Router, prefix: string, timeoutMs: number): AsyncGenerator<string[]> {
   for (const node of await router.reachMasters(timeoutMs)) {
     let cursor = '0';
     do {
       const values = [cursor, 'match', `${prefix}*`, 'count', KEYS_PER_SCAN];
       const [next, found] = await router.sendTo<[Buffer, Buffer[]]>(node, 'scan', values, timeoutMs);
-      const keys = found.map(String).filter((key) => !isKept(key));
-      await Promise.all(keys.map((key) => router.send({ name: 'unlink', key, lane: 'write' }, timeoutMs)));
+      yield found.map(String);
       cursor = String(next);
     } while (cursor !== '0');
   }

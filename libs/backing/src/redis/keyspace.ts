@@ -52,6 +52,12 @@ export class Keyspace {
     return `${this.epochPrefix}${run}`;
   }
 
+  /** The run that a key holds, if it is of this epoch and holds one. */
+  runIn(key: string): number | undefined {
+    const name = key.slice(this.epochPrefix.length);
+    return this.isCurrent(key) && /^\d+$/.test(name) ? Number(name) : undefined;
+  }
+
   isCurrent(key: string): boolean {
     return key.startsWith(this.epochPrefix);
   }

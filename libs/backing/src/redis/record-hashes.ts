@@ -25,6 +25,7 @@ export class RecordHashes {
   liveBytes = 0;
   readonly releases: ReleaseQueue;
 
+  private firstOwnLocation: number | undefined;
   /** Apart, so that reads go on while a server takes no writes. */
   private readonly reads = new Backlog(MAX_RECORDS_UNDER_WAY);
   private readonly writes = new Backlog(MAX_RECORDS_UNDER_WAY);
@@ -46,12 +47,18 @@ export class RecordHashes {
     this.liveBytes += length;
   }
 
+  /** Whether a record at this location is from before the store was opened. */
+  isInherited(location: number): boolean {
+    return location < (this.firstOwnLocation ?? this.nextLocation);
+  }
+
   release({ location, length }: Placement): void {
     this.liveBytes -= length;
     this.releases.add(location, 1);
   }
 
   async write(records: readonly BackingRecord[]): Promise<number[]> {
+    this.firstOwnLocation ??= this.nextLocation;
     const locations = records.map(() => this.nextLocation++);
     try {
       await this.forEachRun(locations, (run, members) => {

@@ -17,6 +17,7 @@ import { nameOf, parseNodeUrl, type NodeAddress } from './node-url.js';
 import { RecordHashes } from './record-hashes.js';
 import { plainOptions, type RedisOptions } from './redis-options.js';
 import { Router } from './router.js';
+import { scrubKeys } from './scrub.js';
 
 const DEFAULT_NAMESPACE = 'zswapd';
 const DEFAULT_TIMEOUT_MS = 10_000;
@@ -110,6 +111,10 @@ export class RedisStore implements BackingStore {
   release(placement: Placement): void {
     // After the seal, the saved state may still point at the record.
     if (!this.opened?.isSealed) this.opened?.hashes.release(placement);
+  }
+
+  scrub(liveLocations: Float64Array): AsyncGenerator<void> {
+    return scrubKeys({ ...this.state, timeoutMs: this.timeoutMs, probe: () => this.probe() }, liveLocations);
   }
 
   async probe(): Promise<void> {

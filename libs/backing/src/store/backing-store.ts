@@ -1,7 +1,7 @@
 /** One page on its way out. */
 export interface BackingRecord {
   readonly slot: number;
-  /** 1 to 4096 opaque bytes; the page itself for a store that keeps pages in place. Unchanged until the write ends. */
+  /** 1 to 4128 opaque bytes; the page itself for a store that keeps pages in place. Unchanged until the write ends. */
   readonly data: Uint8Array;
 }
 
@@ -73,6 +73,11 @@ export interface BackingStore {
   read(placements: readonly Placement[]): Promise<Uint8Array[]>;
   /** Frees a record. It never fails and never waits. */
   release(placement: Placement): void;
+  /**
+   * Erases what is left on the medium of the dead records from before the store was opened. Each `next` takes one short
+   * step, and other calls may come at any time. The list must have the location of every such record that is still live.
+   */
+  scrub?(liveLocations: Float64Array): AsyncGenerator<void>;
   /** Fails if the medium cannot be reached, or refuses all writes. Cheap enough to call every few seconds. */
   probe(): Promise<void>;
   /** Makes all completed writes durable and stops moving records, so that locations can be saved. */

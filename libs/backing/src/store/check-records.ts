@@ -1,12 +1,16 @@
 import { PAGE_SIZE } from '#system';
 import type { BackingRecord } from './backing-store.js';
 
-/** Throws unless every record is for a slot of the device and has from `leastBytes` to 4096 bytes. */
-export function checkRecords(records: readonly BackingRecord[], deviceBytes: number, leastBytes = 1): void {
+/** A page that does not compress, and what encryption adds to it. */
+const MAX_RECORD_BYTES = PAGE_SIZE + 32;
+
+/** Throws unless every record is for a slot of the device and has a size that can be: `onlyBytes`, if that is given. */
+export function checkRecords(records: readonly BackingRecord[], deviceBytes: number, onlyBytes?: number): void {
+  const [leastBytes, mostBytes] = [onlyBytes ?? 1, onlyBytes ?? MAX_RECORD_BYTES];
   for (const { slot, data } of records) {
     checkSlots(slot, 1, deviceBytes);
-    if (data.length < leastBytes || data.length > PAGE_SIZE) {
-      throw new RangeError(`The record of slot ${slot} has ${data.length} bytes, not ${leastBytes} to ${PAGE_SIZE}`);
+    if (data.length < leastBytes || data.length > mostBytes) {
+      throw new RangeError(`The record of slot ${slot} has ${data.length} bytes, not ${leastBytes} to ${mostBytes}`);
     }
   }
 }

@@ -17,6 +17,7 @@ import { checkRecords } from '../store/check-records.js';
 import { Cleaner } from './cleaner.js';
 import { HEADER_BYTES } from './header.js';
 import { discard, format, MIN_SIZE_BYTES, recognise, type Medium } from './medium.js';
+import { scrubFile } from './scrubber.js';
 import { SegmentLog } from './segment-log.js';
 import { SegmentTable } from './segment-table.js';
 import { MAX_SLOT_COUNT } from './segment.js';
@@ -40,6 +41,7 @@ interface OpenSwapfile {
   readonly log: SegmentLog;
   readonly cleaner: Cleaner;
   readonly queue: WriteQueue;
+  readonly index: PlacementIndex;
   /** Kept, since the kernel reports lost writes only once and a second sync would seem to succeed. */
   syncFailure?: unknown;
   isSealed?: boolean;
@@ -133,6 +135,10 @@ export class SwapfileStore implements BackingStore {
     );
   }
 
+  scrub(): AsyncGenerator<void> {
+    return scrubFile(this.swapfile.state);
+  }
+
   async probe(): Promise<void> {
     const { state } = this.swapfile;
     await this.checkFile(state);
@@ -194,6 +200,6 @@ export class SwapfileStore implements BackingStore {
     const limit = maxBytes === this.maxSize ? 'maxSize' : 'length';
     const fullMessage = `The ${file.label} is full: its ${limit} is ${maxBytes} bytes`;
     const queue = new WriteQueue(log, cleaner, () => new BackingError(fullMessage, 'ENOSPC'), warn);
-    return { file, medium, table, log, cleaner, queue };
+    return { file, medium, table, log, cleaner, queue, index };
   }
 }

@@ -22,6 +22,7 @@ export class WriteQueue {
   breakdown: Error | undefined;
 
   private readonly waiting: WaitingWrite[] = [];
+  private readonly tasks: (() => Promise<void>)[] = [];
   private running: Promise<void> | undefined;
   private tidyTimer: NodeJS.Timeout | undefined;
   private isTidyDue = false;
@@ -39,6 +40,15 @@ export class WriteQueue {
     if (this.breakdown) return Promise.reject(this.breakdown);
     return new Promise((resolve, reject) => {
       this.waiting.push({ records, resolve, reject });
+      this.wake();
+    });
+  }
+
+  /** Runs a task while nothing else writes to the file. */
+  between<T>(task: () => Promise<T>): Promise<T> {
+    if (this.breakdown) return Promise.reject(this.breakdown);
+    return new Promise((resolve, reject) => {
+      this.tasks.push(() => task().then(resolve, reject));
       this.wake();
     });
   }
@@ -62,7 +72,8 @@ export class WriteQueue {
   }
 
   private async run(): Promise<void> {
-    while (this.waiting.length > 0 || this.canShrink || this.isTidyDue) {
+    while (this.waiting.length > 0 || this.tasks.length > 0 || this.canShrink || this.isTidyDue) {
+      if (this.tasks.length > 0) await this.tasks.shift()?.();
       const batch = this.takeBatch();
       try {
         await this.takeTurn(batch);

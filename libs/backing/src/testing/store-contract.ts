@@ -37,7 +37,7 @@ export function describeStoreContract(name: string, optionsFor: (path: string) =
       const { store } = await bench.open(options());
       const write = (slot: number, length: number) => store.write([{ slot, data: new Uint8Array(length) }]);
       await expect(write(0, 0)).rejects.toThrow('has 0 bytes');
-      await expect(write(0, PAGE_SIZE + 1)).rejects.toThrow('has 4097 bytes');
+      await expect(write(0, PAGE_SIZE + 33)).rejects.toThrow('has 4129 bytes');
       await expect(write(DEVICE_BYTES / PAGE_SIZE, PAGE_SIZE)).rejects.toThrow('outside a device');
     });
 

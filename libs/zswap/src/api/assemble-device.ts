@@ -1,5 +1,7 @@
 import { isInPlace, type BackingStore } from '#backing';
 import { PAGE_SIZE } from '#system';
+import { RecordCipher } from '../cipher/record-cipher.js';
+import { SaveCipher } from '../cipher/save-cipher.js';
 import { BackingHealth } from '../devices/backing-health.js';
 import type { BackingLink } from '../devices/backing-link.js';
 import type { DeviceParts } from '../devices/device-parts.js';
@@ -12,7 +14,9 @@ import { WritebackBudget } from '../devices/writeback-budget.js';
 import { DeviceUsage } from '../pages/device-usage.js';
 import { Intake } from '../policy/intake.js';
 import { Closer } from '../saved-state/closer.js';
+import { Encrypter } from '../saved-state/encrypter.js';
 import { Keeper } from '../saved-state/keeper.js';
+import { KeyNote } from '../saved-state/key-note.js';
 import { Lifecycle, type Alone } from '../saved-state/lifecycle.js';
 import { Opener } from '../saved-state/opener.js';
 import { SnapshotLoader } from '../saved-state/snapshot-loader.js';
@@ -35,19 +39,31 @@ export function assembleDevice(core: Core, options: DeviceOptions, newStore: () 
   const budget = new WritebackBudget(clock);
   const health = new BackingHealth(name, clock, log);
   const parts: DeviceParts = { name, slots, usage, budget, health, home: cgroups.root, idleWritebackSeconds: Infinity };
+  const key = core.encryption?.key;
   const newLink = (): BackingLink | undefined => {
     const store = newStore();
-    const linkParts = { slots, budget, health, entries, pages, counters, clock };
+    const linkParts = {
+      slots,
+      budget,
+      health,
+      entries,
+      pages,
+      counters,
+      clock,
+      cipher: key && new RecordCipher(key, name),
+    };
     if (!store || !isInPlace(store)) return store && new PackedLink(linkParts, store);
     return new ImageLink(linkParts, store, (options.backing as { path: string }).path, () => parts.home);
   };
 
   const folios = new Folios(parts, entries, contents, pages, core.promotion, clock);
   const intake = new Intake(parts, folios, core.admission, core.relief, entries, pages, pools, clock);
+  const keyNote = new KeyNote(name, options.stateFile, core.encryption, files, log);
   const stateFile =
-    options.stateFile === undefined ? undefined : new StateFile(options.stateFile, files, core.logFault);
+    options.stateFile === undefined ? undefined : new StateFile(options.stateFile, keyNote, files, core.logFault);
   const snapshots: Snapshots = {
-    save: (file, backing) => new SnapshotSaver(tables, parts, log, file).save(backing),
+    save: (file, backing) =>
+      new SnapshotSaver(tables, parts, log, file, key && new SaveCipher(key, name)).save(backing),
     async load(reader, header) {
       await new SnapshotLoader(tables, core.dedup, cgroups, parts, reader, header).load();
       core.limit.excuse();
@@ -55,15 +71,17 @@ export function assembleDevice(core: Core, options: DeviceOptions, newStore: () 
     },
   };
   const keeper = core.shared && new Keeper(parts, tables, core.shared, core.leftDevices, clock);
-  const opener = new Opener(parts, stateFile, snapshots, newLink, keeper, afterCrash, bootId, log);
+  const opener = new Opener(parts, stateFile, keyNote, snapshots, newLink, keeper, afterCrash, bootId, log);
   const closer = new Closer(parts, stateFile, snapshots, keeper, accounts, core.savingTurns, log);
+  const encrypter = new Encrypter(parts, stateFile, keyNote, accounts);
   const requests = new Requests(slots, folios, intake, counters);
   const alone: Alone = (task) => requests.alone(task);
   return new Device(
     parts,
     requests,
     new Lifecycle(parts, stateFile, opener, closer, keeper, folios, alone, core.savingRoom, core.devices, clock, log),
-    new DeviceReports(parts, entries, accounts, contents, counters),
+    new DeviceReports(parts, entries, accounts, contents, counters, encrypter),
+    encrypter,
     cgroups,
     core.reclaimer,
     core.recompressor,

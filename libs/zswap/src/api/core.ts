@@ -3,6 +3,7 @@ import { Mutex, RecordTable, throttled, type Clock, type Files, type SharedMemor
 import type { AnyDriver } from '#zpool';
 import type { Shared } from '../catalog.js';
 import { CgroupTree } from '../cgroups/cgroup-tree.js';
+import type { Encryption } from '../cipher/encryption.js';
 import type { LaneSource } from '../codecs/lane.js';
 import { Counters } from '../counters.js';
 import type { OpenDevices } from '../devices/device-parts.js';
@@ -89,6 +90,7 @@ export class Core {
     readonly environment: Environment,
     readonly log: Log,
     readonly shared?: Shared,
+    readonly encryption?: Encryption,
   ) {
     const { counters, cgroups, devices } = this;
     const { clock, lanes } = environment;

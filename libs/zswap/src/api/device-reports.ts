@@ -4,6 +4,7 @@ import type { DeviceParts } from '../devices/device-parts.js';
 import type { Accounts, PageTally } from '../pages/accounts.js';
 import type { Contents } from '../pages/contents.js';
 import { Flag, Kind, type EntryTable } from '../pages/entry-table.js';
+import type { Encrypter, EncryptionStats } from '../saved-state/encrypter.js';
 
 /** Pages by where they are. Each page is in exactly one tier. */
 export interface Tiers {
@@ -35,6 +36,8 @@ export interface DeviceStats {
   /** `null` without a budget. */
   readonly writebackBudgetLeftBytes: number | null;
   readonly tiers: Tiers;
+  /** `null` without a key. */
+  readonly encryption: EncryptionStats | null;
   /** zram's three reports, with Linux's names and meanings. */
   readonly mm_stat: Readonly<Record<MmStatColumn, number>>;
   readonly bd_stat: Readonly<Record<'bd_count' | 'bd_reads' | 'bd_writes', number>>;
@@ -85,6 +88,7 @@ export class DeviceReports {
     private readonly accounts: Accounts,
     private readonly contents: Contents,
     private readonly counters: Counters,
+    private readonly encrypter: Encrypter,
   ) {}
 
   stats(waitingRequests: number): DeviceStats {
@@ -105,6 +109,7 @@ export class DeviceReports {
       backingErrors: link?.health.errorCount ?? 0,
       writebackBudgetLeftBytes: budget.limitPages < Infinity ? budget.remainingPages * PAGE_SIZE : null,
       tiers,
+      encryption: this.encrypter.stats(),
       mm_stat: {
         orig_data_size: (tally.inRam + tiers.backing) * PAGE_SIZE,
         compr_data_size: compressedBytes,

@@ -12,6 +12,7 @@ import type { Reclaimer, WritebackResult } from '../policy/reclaimer.js';
 import type { RecompressOptions, Recompressor } from '../policy/recompressor.js';
 import type { RecompressionResult } from '../policy/regrouper.js';
 import type { Refusal, StoreResult } from '../refusal.js';
+import type { Encrypter } from '../saved-state/encrypter.js';
 import type { Lifecycle } from '../saved-state/lifecycle.js';
 import { slotCountOf } from './byte-ranges.js';
 import type { DeviceSettings } from './device-options.js';
@@ -44,6 +45,7 @@ export class Device {
     /** @internal */
     readonly lifecycle: Lifecycle,
     private readonly reports: DeviceReports,
+    private readonly encrypter: Encrypter,
     private readonly cgroups: CgroupTree,
     private readonly reclaimer: Reclaimer,
     private readonly recompressor: Recompressor,
@@ -170,6 +172,12 @@ export class Device {
   async recompress(options: RecompressOptions = {}): Promise<RecompressionResult> {
     this.checkOpen();
     return this.recompressor.recompress(this.parts.slots, options);
+  }
+
+  /** Encrypts what the device stored before it had a key, and erases what is left of that. Requests go on meanwhile. */
+  async encrypt(): Promise<{ encryptedPages: number }> {
+    this.checkOpen();
+    return this.encrypter.run();
   }
 
   /** Drops every page, in an image too, and opens a device that had lost its pages or was unavailable. */

@@ -13,6 +13,7 @@ import type { AnyDriver } from '#zpool';
 import { assertDriver } from '#zpool/internal';
 import type { Shared } from '../catalog.js';
 import { checkWhole } from '../checks.js';
+import { resolveEncryption, type EncryptionOptions } from '../cipher/encryption.js';
 import { WorkerLanes } from '../codecs/worker-lanes.js';
 import { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
@@ -32,6 +33,8 @@ export interface CoreOptions extends PoolSettings {
   readonly sharedMemory?: string;
   /** The drivers besides `driver` that a killed process may have left pages with. */
   readonly otherDrivers?: readonly AnyDriver[];
+  /** Encrypts all that goes to swap files, Redis and state files. Images and shared memory stay plain. */
+  readonly encryption?: EncryptionOptions;
   /** @internal Names the folder, in the place of `instanceId`. */
   readonly sharedMemoryKey?: string;
   /** @internal The host swaps to this cache. It is then short of memory as a rule, and only cgroups are watched. */
@@ -52,8 +55,9 @@ export function startCore(options: CoreOptions, log: Log): { core: Core; whyUnsh
   checkWhole('acceptThresholdPercent', options.acceptThresholdPercent ?? 0, 0, 100);
   const dedup = checkDedup(options.dedup ?? false);
   const keepFreeBytes = checkKeepFree(options.keepFreeBytes ?? 'auto');
+  const encryption = resolveEncryption(options.encryption);
   const build = (shared?: Shared): Core => {
-    const core = new Core(maxBytes, recompression, environment, log, shared);
+    const core = new Core(maxBytes, recompression, environment, log, shared, encryption);
     core.dedup.switchTo(dedup);
     core.relief.storesMayWait = options.storesMayWait ?? false;
     core.shrinker.change(keepFreeBytes);
@@ -66,7 +70,7 @@ export function startCore(options: CoreOptions, log: Log): { core: Core; whyUnsh
   if (typeof memory !== 'object') return { core: build(), whyUnshared: memory };
   const wasEmpty = memory.names().length === 0;
   try {
-    return { core: build(prepareLayout(memory, environment.bootId)) };
+    return { core: build(prepareLayout(memory, environment.bootId, encryption?.key)) };
   } catch (cause) {
     if (wasEmpty) emptyLayout(memory);
     memory.close();

@@ -1,7 +1,9 @@
 import type { BackingMemento, BackingStore, Placement, PlacementIndex } from '#backing';
 import { Mutex } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
+import type { Serial } from '../cipher/record-cipher.js';
 import { Word } from '../pages/entry-table.js';
+import type { StoredRecord } from '../pages/page-store.js';
 import type { BackingHealth } from './backing-health.js';
 import type { ImageWriter } from './image-writer.js';
 import type { LinkParts } from './link-parts.js';
@@ -20,7 +22,7 @@ export class Eviction {
   }
 }
 
-export type BackedPage = Placement & { readonly encoding: number; readonly checksum: number };
+export type BackedPage = StoredRecord & { readonly encoding: number; readonly checksum: number };
 
 /** Moves one device's pages to its backing store and back. Subclasses know how the store lays them out. */
 export abstract class BackingLink<Store extends BackingStore = BackingStore> implements PlacementIndex, SlotBacking {
@@ -69,7 +71,7 @@ export abstract class BackingLink<Store extends BackingStore = BackingStore> imp
   }
 
   /** Gives the slot a page that the store has had since before the restart, and returns its entry. */
-  adopt(placement: Placement, encoding: number, checksum: number, cgroup: Cgroup): number {
+  adopt(placement: StoredRecord, encoding: number, checksum: number, cgroup: Cgroup): number {
     this.store.adopt(placement);
     return this.putBacked([{ ...placement, encoding, checksum }], cgroup)[0];
   }
@@ -104,6 +106,11 @@ export abstract class BackingLink<Store extends BackingStore = BackingStore> imp
   /** Makes acknowledged pages durable, if the store is one that promises that. */
   abstract flush(): Promise<void> | undefined;
 
+  /** Encrypts the plain records, erases the dead ones, and resolves to how many it has encrypted. An image stays plain. */
+  async encryptStore(): Promise<number> {
+    return 0;
+  }
+
   /** Periodic upkeep. Throws if the store fails. */
   async maintain(): Promise<void> {
     if (!this.isRunning) return;
@@ -135,6 +142,11 @@ export abstract class BackingLink<Store extends BackingStore = BackingStore> imp
   placementOf(entry: number): Placement {
     const { entries } = this.parts;
     return { slot: entries.get(entry, Word.slot), location: entries.reference(entry), length: entries.length(entry) };
+  }
+
+  /** The packed page in a record, which is plain unless it has a serial. Nothing if it does not decrypt. */
+  packedIn(record: Uint8Array, slot: number, serial: Serial | undefined): Uint8Array | undefined {
+    return serial ? this.parts.cipher?.decrypt(slot, serial, record) : record;
   }
 
   protected abstract evictSlots(slots: readonly number[]): Promise<Eviction>;

@@ -1,4 +1,5 @@
 import type { Clock } from '#system';
+import type { RecordCipher } from '../cipher/record-cipher.js';
 import type { Counters } from '../counters.js';
 import type { EntryTable } from '../pages/entry-table.js';
 import type { PageStore } from '../pages/page-store.js';
@@ -18,4 +19,6 @@ export interface LinkParts {
   readonly pages: PageStore;
   readonly counters: Counters;
   readonly clock: Clock;
+  /** Only with a key. An image makes no use of it. */
+  readonly cipher?: RecordCipher;
 }

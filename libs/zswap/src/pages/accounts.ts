@@ -7,7 +7,7 @@ import { SharedUsage, type DeviceUsage } from './device-usage.js';
 import type { EntryTable } from './entry-table.js';
 import { Lru } from './lru.js';
 
-/** Pages by how they are kept. `huge`, `hopeless` and `squeezed` are parts of the others. */
+/** Pages by how they are kept. `huge`, `hopeless`, `squeezed` and `encrypted` are parts of the others. */
 export class PageTally {
   sameFilled = 0;
   hot = 0;
@@ -18,6 +18,8 @@ export class PageTally {
   hopeless = 0;
   /** Hot pages that pressure has recompressed. Users see them as cold. */
   squeezed = 0;
+  /** Backed pages whose records are. */
+  encrypted = 0;
 
   get inRam(): number {
     return this.sameFilled + this.hot + this.cold + this.shared;
@@ -32,6 +34,7 @@ export class PageTally {
     this.huge += other.huge;
     this.hopeless += other.hopeless;
     this.squeezed += other.squeezed;
+    this.encrypted += other.encrypted;
     return this;
   }
 }

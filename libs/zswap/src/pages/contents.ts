@@ -237,8 +237,10 @@ export class Contents {
     if (kind === Kind.object) this.countObject(entry, account, sign);
     else if (kind === Kind.grouped) tally.cold += sign;
     else if (kind === Kind.sameFilled) tally.sameFilled += sign;
-    else if (kind === Kind.backed) tally.backed += sign;
-    else if (kind === Kind.alias) {
+    else if (kind === Kind.backed) {
+      tally.backed += sign;
+      if (this.entries.isEncrypted(entry)) tally.encrypted += sign;
+    } else if (kind === Kind.alias) {
       tally.shared += sign;
       this.accounts.shared.aliasBytes += sign * this.entries.length(entry);
       (account.device as DeviceUsage).aliasBytes += sign * this.entries.length(entry);

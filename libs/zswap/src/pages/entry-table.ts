@@ -3,6 +3,7 @@
 //   word 0   slot                                         shared content: the list of its holders
 //   word 1   older neighbour on the LRU                   same-filled: the fill's low word; shared content: its weight
 //   word 2   younger neighbour on the LRU                 same-filled: the high word; shared content: aliases, XORed
+//                                                         backed and encrypted: words 1 and 2 are the record's serial
 //   word 3   checksum of the page
 //   word 4   reference, bits 0..31
 //   word 5   | account 16 | reference, bits 32..47 |
@@ -19,8 +20,11 @@
 //
 // Packing is 0 for an object that is only compressed. For a squeezed one it is 1 more than its dictionary's shelf.
 //
+// A backed entry has the version of its record's encryption in the place of a pool, and 0 there if the record is plain.
+//
 // Shared content is an entry of kind object or grouped that is in no slot and on no LRU.
 import { RecordTable, type Clock, type SharedMemory } from '#system';
+import { RECORD_VERSION, type Serial } from '../cipher/record-cipher.js';
 import { CommitLog } from './commit-log.js';
 
 export const ENTRY_BYTES = 32;
@@ -55,6 +59,8 @@ export const Word = {
   younger: 2,
   fillLow: 1,
   fillHigh: 2,
+  serialLow: 1,
+  serialHigh: 2,
   checksum: 3,
   form: 6,
   accessTick: 7,
@@ -70,6 +76,10 @@ const FIRST_TICK = 2 ** 28;
 /** Packs how an entry's content is kept. */
 export function formOf(kind: number, length = 0, encoding = 0, poolId = 0, priority = 0): number {
   return length | (kind << 13) | (encoding << 16) | (poolId << 18) | (priority << 23);
+}
+
+export function backedForm(length: number, encoding: number, serial: Serial | undefined): number {
+  return formOf(Kind.backed, length, encoding, serial ? RECORD_VERSION : 0);
 }
 
 /** The form of an object that is squeezed, with the dictionary on this shelf. */
@@ -220,6 +230,24 @@ export class EntryTable {
 
   isBacked(entry: number): boolean {
     return this.kind(entry) === Kind.backed;
+  }
+
+  /** Whether a backed entry's record is encrypted. */
+  isEncrypted(entry: number): boolean {
+    return this.poolId(entry) !== 0;
+  }
+
+  /** What a backed entry's record was encrypted with, unless it is plain. */
+  serial(entry: number): Serial | undefined {
+    if (!this.isEncrypted(entry)) return undefined;
+    return { low: this.get(entry, Word.serialLow), high: this.get(entry, Word.serialHigh) };
+  }
+
+  /** For an entry that is on no LRU. The serial counts only once the form says so, so it must be set first. */
+  setSerial(entry: number, serial: Serial | undefined): void {
+    if (!serial) return;
+    this.set(entry, Word.serialLow, serial.low);
+    this.set(entry, Word.serialHigh, serial.high);
   }
 
   /** The entry that holds this one's bytes. */

@@ -1,6 +1,7 @@
 import type { Placement } from '#backing';
 import { PAGE_SIZE } from '#system';
 import type { Cgroup } from '../cgroups/cgroup.js';
+import type { Serial } from '../cipher/record-cipher.js';
 import { Encoding } from '../codecs/codec.js';
 import { compress } from '../codecs/codecs.js';
 import { checksumOf, unpack, type PackedPage } from '../codecs/packed-page.js';
@@ -9,12 +10,15 @@ import type { PoolSet } from '../pools/pool-set.js';
 import type { Account, Accounts } from './accounts.js';
 import type { Contents } from './contents.js';
 import type { Deduplicator } from './deduplicator.js';
-import { Flag, formOf, Kind, Word, type EntryTable } from './entry-table.js';
+import { backedForm, Flag, formOf, Kind, Word, type EntryTable } from './entry-table.js';
 import { copyOf } from './folio.js';
 import { fillChecksum, isSameFilled, wordAt } from './same-filled.js';
 
 /** Below this, compressing always pays. Above, it does only if the driver takes less than a page for the result. */
 const NEARLY_HUGE_BYTES = 3584;
+
+/** Where a record lies, with its serial if it is encrypted. */
+export type StoredRecord = Placement & { readonly serial?: Serial };
 
 /** The life of one page: added, read, perhaps written back, and removed. */
 export class PageStore {
@@ -68,9 +72,10 @@ export class PageStore {
   }
 
   /** Makes an entry, in no slot yet, for a page that only a backing store has. */
-  addBacked({ slot, location, length }: Placement, encoding: number, checksum: number, account: Account): number {
-    const entry = this.entries.create(slot, account.id, checksum, this.entries.nowTick());
-    this.contents.attach(entry, formOf(Kind.backed, length, encoding), location);
+  addBacked(record: StoredRecord, encoding: number, checksum: number, account: Account): number {
+    const entry = this.entries.create(record.slot, account.id, checksum, this.entries.nowTick());
+    this.entries.setSerial(entry, record.serial);
+    this.contents.attach(entry, backedForm(record.length, encoding, record.serial), record.location);
     return entry;
   }
 
@@ -79,14 +84,20 @@ export class PageStore {
     if (!this.contents.read(entry, target)) throw this.corruption(entry, 'in RAM');
   }
 
-  /** Decodes what a backing store gave for the entry. Throws if the page is not whole. */
-  readBacked(entry: number, stored: PackedPage, target: Uint8Array): void {
+  /** Decodes what a backing store gave for the entry. Throws if the page is not whole, or did not decrypt. */
+  readBacked(entry: number, stored: PackedPage | undefined, target: Uint8Array): void {
     const { entries } = this;
+    if (!stored) throw this.corruption(entry, 'in its backing store', 'its record is not the one that was encrypted');
     if (!unpack(stored, entries.get(entry, Word.checksum), target)) {
       throw this.corruption(entry, 'in its backing store');
     }
     entries.set(entry, Word.accessTick, entries.nowTick());
     this.accounts.of(entry).cgroup.events.pswpin++;
+  }
+
+  /** Whether these bytes decode to the entry's page. */
+  isPageOf(entry: number, packed: PackedPage): boolean {
+    return unpack(packed, this.entries.get(entry, Word.checksum), this.scratch);
   }
 
   /** Notes that a client has read the page from RAM. */
@@ -119,7 +130,7 @@ export class PageStore {
     const data = this.contents.storedBytes(content);
     const encoding = entries.encoding(content);
     // The copy is about to become the only one, so a driver's slip must show now.
-    if (!data || !unpack({ data, encoding }, entries.get(entry, Word.checksum), this.scratch)) {
+    if (!data || !this.isPageOf(entry, { data, encoding })) {
       throw this.corruption(entry, 'in RAM');
     }
     return { data: copyOf(data), encoding };
@@ -141,14 +152,23 @@ export class PageStore {
   }
 
   /** Frees the page's RAM, now that a backing store has it. Returns how many bytes of the pool that freed. */
-  moveToBacking(entry: number, { location, length }: Placement, encoding: number): number {
+  moveToBacking(entry: number, { location, length, serial }: StoredRecord, encoding: number): number {
     const bytesBefore = this.pools.storedBytes;
     const content = this.entries.contentOf(entry);
-    this.contents.replace(entry, formOf(Kind.backed, length, encoding), location);
-    this.leavePool(entry, content);
+    // The serial takes the place of the LRU's links, which no recovery reads.
+    this.accounts.of(entry).lru.remove(entry);
+    this.entries.setSerial(entry, serial);
+    this.contents.replace(entry, backedForm(length, encoding, serial), location);
+    this.dedup.withdraw(entry, content);
     this.entries.lower(entry, Flag.idle);
     this.accounts.of(entry).cgroup.events.zswpwb++;
     return bytesBefore - this.pools.storedBytes;
+  }
+
+  /** Points a backed entry, whose record is plain, at an encrypted copy of it. */
+  moveToEncrypted(entry: number, { location, length, serial }: StoredRecord): void {
+    this.entries.setSerial(entry, serial);
+    this.contents.replace(entry, backedForm(length, this.entries.encoding(entry), serial), location);
   }
 
   remove(entry: number): void {
@@ -169,10 +189,10 @@ export class PageStore {
     this.dedup.withdraw(entry, content);
   }
 
-  private corruption(entry: number, where: string): ZswapError {
+  private corruption(entry: number, where: string, sign = 'it fails its checksum'): ZswapError {
     const { device } = this.accounts.of(entry);
     const page = device ? `Page ${this.entries.get(entry, Word.slot)} of ${device.deviceName}` : 'A shared page';
-    const error = new ZswapError('corrupt_page', `${page} is damaged ${where}: it fails its checksum`);
+    const error = new ZswapError('corrupt_page', `${page} is damaged ${where}: ${sign}`);
     this.onCorruption(error);
     return error;
   }

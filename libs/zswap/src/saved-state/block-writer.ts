@@ -1,6 +1,14 @@
 import type { OpenFile } from '#system';
+import type { SaveCipher } from '../cipher/save-cipher.js';
 import { checksumOf } from '../codecs/packed-page.js';
-import { BLOCK_HEAD_BYTES, MAGIC, PREAMBLE_BYTES, VERSION, type SnapshotHeader } from './format.js';
+import {
+  BLOCK_HEAD_BYTES,
+  ENCRYPTED_VERSION,
+  MAGIC,
+  PLAIN_VERSION,
+  PREAMBLE_BYTES,
+  type SnapshotHeader,
+} from './format.js';
 
 const BLOCK_BYTES = 256 * 1024;
 const MAX_RECORD_BYTES = 66 * 1024;
@@ -11,7 +19,10 @@ export class BlockWriter {
   private length = 0;
   private blockNumber = 0;
 
-  constructor(private readonly file: OpenFile) {}
+  constructor(
+    private readonly file: OpenFile,
+    private readonly cipher?: SaveCipher,
+  ) {}
 
   get isFull(): boolean {
     return this.length >= BLOCK_BYTES;
@@ -19,8 +30,8 @@ export class BlockWriter {
 
   async writeHeader(header: SnapshotHeader): Promise<void> {
     const preamble = Buffer.alloc(PREAMBLE_BYTES, MAGIC);
-    preamble.writeUInt32LE(VERSION, MAGIC.length);
-    await this.file.appendFile(preamble);
+    preamble.writeUInt32LE(this.cipher ? ENCRYPTED_VERSION : PLAIN_VERSION, MAGIC.length);
+    await this.file.appendFile(this.cipher ? Buffer.concat([preamble, keyFieldsOf(this.cipher)]) : preamble);
     await this.writePayload(Buffer.from(JSON.stringify(header)));
   }
 
@@ -41,11 +52,18 @@ export class BlockWriter {
     this.length = 0;
   }
 
-  private async writePayload(payload: Uint8Array): Promise<void> {
+  private async writePayload(plain: Uint8Array): Promise<void> {
+    const payload = this.cipher?.encrypt(this.blockNumber, plain) ?? plain;
     const head = Buffer.alloc(BLOCK_HEAD_BYTES);
     head.writeUInt32LE(payload.length, 0);
     head.writeInt32LE(checksumOf(payload) ^ this.blockNumber++, 4);
     await this.file.appendFile(head);
     await this.file.appendFile(payload);
   }
+}
+
+function keyFieldsOf({ keyId, salt }: SaveCipher): Buffer {
+  const fields = Buffer.concat([Buffer.from(keyId, 'hex'), salt, Buffer.alloc(4)]);
+  fields.writeInt32LE(checksumOf(fields.subarray(0, -4)) | 0, fields.length - 4);
+  return fields;
 }

@@ -1,4 +1,4 @@
-// A device's saved pages, version 2. Numbers are little-endian. Nothing here depends on the driver.
+// A device's saved pages: version 2, and with a key version 3. Numbers are little-endian. Nothing here depends on the driver.
 //
 //   file     "zswapdPG" | version u32 | block ...
 //   block    length u32 | CRC-32 of the payload, XOR the block's number, u32 | payload
@@ -8,6 +8,7 @@
 //   same-filled   head | low word u32 | high word u32
 //   packed        head | encoding u8 | bytes
 //   backed        head | encoding u8 | length u16 | location u48
+//   encrypted     the fields of a backed page | serial u64       its record is encrypted; only in version 3
 //   group         encoding u8 | filter u8 | pages u8 | bytes | members u8 | (position u8 | head) ...
 //   dictionary    cgroup u16 | shelf u8 | pieces u8 | bytes ...       these come first, and a cgroup's older one first
 //   squeezed      head | shelf u8 | encoding u8 | bytes               shelf 0 is no dictionary
@@ -25,6 +26,12 @@
 //
 // Version 1 is the same without dictionaries, squeezed pages, twins and the flags `referenced` and `warm`, so one
 // loader reads both.
+//
+// Version 3 is version 2 with each payload encrypted, the header too, as `save-cipher.ts` says. A file that is cut short
+// lacks its end record.
+//
+//   file     "zswapdPG" | version u32 | key id 16 | salt 32 | CRC-32 of those two u32 | block ...
+//   payload  AES-256-GCM | tag 16
 import type { BackingMemento } from '#backing';
 import { normalCgroupPath } from '../cgroups/cgroup-tree.js';
 import { Encoding } from '../codecs/codec.js';
@@ -33,7 +40,8 @@ import type { BudgetMemento } from '../devices/writeback-budget.js';
 import { Flag } from '../pages/entry-table.js';
 
 export const MAGIC = 'zswapdPG';
-export const VERSION = 2;
+export const PLAIN_VERSION = 2;
+export const ENCRYPTED_VERSION = 3;
 export const OLDEST_VERSION = 1;
 export const PREAMBLE_BYTES = 12;
 export const BLOCK_HEAD_BYTES = 8;
@@ -54,6 +62,7 @@ export const RecordType = {
   dictionary: 7,
   squeezed: 8,
   shelvedGroup: 9,
+  encrypted: 10,
 } as const;
 export const HeadFlag = { idle: 1, hopeless: 2, priorityShift: 2, referenced: 16, warm: 32, bound: 64 } as const;
 /** What is known of a page's use: each flag of an entry, with its bit in a head. */

@@ -7,6 +7,7 @@ import type { Log } from '../log.js';
 import { BlockReader } from './block-reader.js';
 import type { SnapshotHeader } from './format.js';
 import type { Keeper } from './keeper.js';
+import type { KeyNote } from './key-note.js';
 import type { LeftDevice } from './left-device.js';
 import { checkSameBacking } from './snapshot-loader.js';
 import type { Snapshots } from './snapshots.js';
@@ -27,6 +28,7 @@ export class Opener {
   constructor(
     private readonly device: DeviceParts,
     private readonly stateFile: StateFile | undefined,
+    private readonly keyNote: KeyNote,
     private readonly snapshots: Snapshots,
     private readonly newLink: () => BackingLink | undefined,
     private readonly keeper: Keeper | undefined,
@@ -74,6 +76,7 @@ export class Opener {
   /** Tells the next start what it needs to know after a crash. It must come before the device's first change. */
   async announce(): Promise<void> {
     const { keeper, bootId } = this;
+    await this.keyNote.update();
     if (!keeper && this.afterCrash !== 'resetAfterReboot') return;
     try {
       await this.stateFile?.mark({ version: 1, bootId, token: keeper?.token });
@@ -101,8 +104,10 @@ export class Opener {
   private async openAsLeft(): Promise<boolean> {
     const { stateFile, keeper } = this;
     const { name, link } = this.device;
+    await this.keyNote.check();
     await stateFile?.removeDraft();
     const found = stateFile?.inspect() ?? 'nothing';
+    if (found === 'nothing' && !keeper?.left) this.keyNote.noteNew();
     const needsMarker = keeper?.left || (found === 'crash' && this.afterCrash === 'resetAfterReboot');
     const marker = needsMarker ? await stateFile?.readMarker() : undefined;
     // Files that do not name what is in shared memory come from a later run.
@@ -114,6 +119,7 @@ export class Opener {
         async () => keeper.headerOf(left),
         () => keeper.takeUp(left),
       );
+      if (found === 'snapshot') await this.keyNote.examineSave();
       if (found === 'nothing') this.log('warn', `Device ${name} has no state file, but has its pages in shared memory`);
       return true;
     }
@@ -157,7 +163,10 @@ export class Opener {
     let reader: BlockReader;
     const readHeader = async (): Promise<SnapshotHeader> => {
       file = await stateFile.open();
-      return (reader = new BlockReader(file)).readHeader();
+      reader = new BlockReader(file, this.device.name, this.keyNote.encryption?.key);
+      const header = await reader.readHeader();
+      if (!reader.isEncrypted) this.keyNote.admitPlainSave();
+      return header;
     };
     try {
       await this.openFor(stateFile.path, readHeader, (header) => this.snapshots.load(reader, header));

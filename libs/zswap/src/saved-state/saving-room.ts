@@ -8,6 +8,8 @@ import type { StateFile } from './state-file.js';
 
 /** The most that a saved page takes besides its bytes, and what a file takes besides its pages. */
 const RECORD_BYTES = 25;
+/** What an encrypted record's serial adds to that. */
+const SERIAL_BYTES = 8;
 const FILE_BYTES = 2 * PAGE_SIZE;
 /** For markers and a program's own small files, which are written at a start, when nothing is left to save. */
 const SPARE_BYTES = 64 * PAGE_SIZE;
@@ -141,5 +143,6 @@ function needOf({ slots, usage, link }: DeviceParts, stateFile: StateFile): Need
   if (stateFile.hasSnapshot || pageCount === 0) return { dataBytes: 0, mostDataBytes: 0, recordBytes: 0 };
   const dataBytes = Math.min(usage.chargedBytes + usage.heldBytes, (image?.dirty.size ?? Infinity) * PAGE_SIZE);
   const mostDataBytes = image ? dataBytes : Math.min(slots.count * PAGE_SIZE, usage.limitBytes);
-  return { dataBytes, mostDataBytes, recordBytes: FILE_BYTES + pageCount * RECORD_BYTES };
+  const bytesPerPage = RECORD_BYTES + (stateFile.isEncrypted ? SERIAL_BYTES : 0);
+  return { dataBytes, mostDataBytes, recordBytes: FILE_BYTES + pageCount * bytesPerPage };
 }

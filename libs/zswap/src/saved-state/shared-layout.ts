@@ -12,14 +12,19 @@
 //
 // Tables are sparse arrays of records in the machine's byte order. A change to any of these, or to a built-in driver's
 // layout, needs a new version.
+//
+// Version 2 is that of a cache with a key. Its `layout` has the key's id too, and its entries may name encrypted records.
+// Nothing in shared memory is itself encrypted.
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { codeOf, isPrivateFolder, messageOf, resourceLimit, SharedFolder, type SharedMemory } from '#system';
 import { Catalog, type Shared } from '../catalog.js';
+import { keyMismatch, type Key } from '../cipher/key.js';
 import { ZswapError } from '../errors.js';
 import { FOLIO_BYTES } from '../limits.js';
 
-const VERSION = 1;
+const PLAIN_VERSION = 1;
+const ENCRYPTED_VERSION = 2;
 const AUTO_FOLDER = '/dev/shm';
 /** The tables take a few percent more than the pool. */
 const ROOM_FACTOR = 1.1;
@@ -57,21 +62,32 @@ export function openSharedFolder(setting: string, key: string, poolBytes: number
   return `${AUTO_FOLDER} can take ${freeMib} MiB from this process, and a full pool needs ${neededMib} MiB`;
 }
 
-/** Throws if the memory has another version's layout. Empties it if it is from another boot, or was never finished. */
-export function prepareLayout(memory: SharedMemory, bootId: string | undefined): Shared {
-  const layout = parseJson<{ version: unknown; bootId: unknown }>(memory.read('layout'));
-  if (typeof layout?.version === 'number' && layout.version !== VERSION) {
-    const problem = `The shared memory in ${memory.path} has layout version ${layout.version}, and this zswapd reads ${VERSION}`;
-    throw new ZswapError(
-      'bad_state_file',
-      `${problem}. It is left as it was: start the version that wrote it, and stop that cleanly`,
-    );
+/**
+ * Throws if the memory has another version's layout, or devices that need another key. Empties it if it is from another
+ * boot, or was never finished.
+ */
+export function prepareLayout(memory: SharedMemory, bootId: string | undefined, key: Key | undefined): Shared {
+  const layout = parseJson<{ version: unknown; bootId: unknown; keyId: unknown }>(memory.read('layout'));
+  const isKnown = layout?.version === PLAIN_VERSION || layout?.version === ENCRYPTED_VERSION;
+  if (typeof layout?.version === 'number' && !isKnown) {
+    const problem = `The shared memory in ${memory.path} has layout version ${layout.version}`;
+    const advice = 'It is left as it was: start the version that wrote it, and stop that cleanly';
+    throw new ZswapError('bad_state_file', `${problem}, and this zswapd reads up to ${ENCRYPTED_VERSION}. ${advice}`);
   }
-  if (layout?.version !== VERSION || layout.bootId !== bootId) {
-    emptyLayout(memory);
-    memory.replace('layout', Buffer.from(JSON.stringify({ version: VERSION, bootId })));
+  const isUsable = isKnown && layout.bootId === bootId;
+  if (!isUsable) emptyLayout(memory);
+  const catalog = new Catalog(memory);
+  const needsKey = layout?.version === ENCRYPTED_VERSION && catalog.namesUnder('device/').length > 0;
+  const mismatch = needsKey && keyMismatch(String(layout.keyId), key);
+  if (mismatch) {
+    const problem = `The devices in the shared memory in ${memory.path} are ${mismatch}`;
+    throw new ZswapError('bad_state_file', `${problem}. They are left as they were`);
   }
-  return { memory, catalog: new Catalog(memory) };
+  const version = key ? ENCRYPTED_VERSION : PLAIN_VERSION;
+  if (!isUsable || layout.version !== version || layout.keyId !== key?.id) {
+    memory.replace('layout', Buffer.from(JSON.stringify({ version, bootId, keyId: key?.id })));
+  }
+  return { memory, catalog };
 }
 
 export function emptyLayout(memory: SharedMemory): void {

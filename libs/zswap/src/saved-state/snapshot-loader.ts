@@ -1,6 +1,7 @@
 import { PAGE_SIZE } from '#system';
 import type { CgroupTree } from '../cgroups/cgroup-tree.js';
 import type { Cgroup } from '../cgroups/cgroup.js';
+import { RECORD_OVERHEAD_BYTES } from '../cipher/record-cipher.js';
 import { canDecode } from '../codecs/codecs.js';
 import { unpack, type PackedPage } from '../codecs/packed-page.js';
 import { FILTERS } from '../codecs/pointer-filter.js';
@@ -81,7 +82,8 @@ export class SnapshotLoader {
       if (type === RecordType.end) return false;
       else if (type === RecordType.sameFilled) this.loadSameFilled(this.readHead());
       else if (type === RecordType.packed) this.loadPacked(this.readHead());
-      else if (type === RecordType.backed) this.loadBacked(this.readHead());
+      else if (type === RecordType.backed) this.loadBacked(this.readHead(), false);
+      else if (type === RecordType.encrypted && this.reader.isEncrypted) this.loadBacked(this.readHead(), true);
       else if (type === RecordType.group) this.loadGroup();
       else if (type === RecordType.dictionary) this.loadDictionary(this.readPosition());
       else if (type === RecordType.squeezed) this.loadSqueezed(this.readHead());
@@ -169,15 +171,16 @@ export class SnapshotLoader {
     return true;
   }
 
-  private loadBacked(head: Head): void {
+  private loadBacked(head: Head, isEncrypted: boolean): void {
     const { link } = this.device;
     const hasStore = link?.image ? this.header.image === link.image.path : this.header.backing;
     if (!link || !hasStore) throw new Error('it has a backed page, but no backing store');
     const encoding = this.readEncoding();
     const placement = {
       slot: head.slot,
-      length: this.reader.number(2, PAGE_SIZE + 1),
+      length: this.reader.number(2, PAGE_SIZE + (isEncrypted ? RECORD_OVERHEAD_BYTES : 0) + 1),
       location: this.reader.number(6),
+      serial: isEncrypted ? { low: this.reader.number(4), high: this.reader.number(4) } : undefined,
     };
     if (placement.length === 0) throw new Error('a record is empty');
     const entry = link.adopt(placement, encoding, head.checksum, head.cgroup);

@@ -1,4 +1,5 @@
 import { Bitmap, grown, PAGE_SIZE, type OpenFile } from '#system';
+import type { SaveCipher } from '../cipher/save-cipher.js';
 import type { PackedPage } from '../codecs/packed-page.js';
 import type { BackingLink } from '../devices/backing-link.js';
 import type { DeviceParts } from '../devices/device-parts.js';
@@ -32,8 +33,9 @@ export class SnapshotSaver {
     private readonly device: DeviceParts,
     private readonly log: Log,
     file: OpenFile,
+    cipher: SaveCipher | undefined,
   ) {
-    this.writer = new BlockWriter(file);
+    this.writer = new BlockWriter(file, cipher);
     this.accounts = tables.accounts.listOf(device.usage).filter(({ tally }) => tally.inRam + tally.backed > 0);
     this.positions = new Map(this.accounts.map((account, position) => [account, position]));
     this.nowTick = tables.entries.nowTick();
@@ -200,14 +202,18 @@ export class SnapshotSaver {
 
   private putBacked(entry: number): void {
     const { entries } = this.tables;
-    this.writer.number(RecordType.backed, 1);
+    const serial = entries.serial(entry);
+    this.writer.number(serial ? RecordType.encrypted : RecordType.backed, 1);
     this.putHead(entry).number(entries.encoding(entry), 1).number(entries.length(entry), 2);
     this.writer.number(entries.reference(entry), 6);
+    if (serial) this.writer.number(serial.low, 4).number(serial.high, 4);
   }
 
   private async putCopyOfBacked(entry: number, link: BackingLink): Promise<void> {
-    const [data] = await link.health.watch(() => link.store.read([link.placementOf(entry)]));
-    this.putPacked(entry, { data, encoding: this.tables.entries.encoding(entry) });
+    const { entries } = this.tables;
+    const [record] = await link.health.watch(() => link.store.read([link.placementOf(entry)]));
+    const data = link.packedIn(record, entries.get(entry, Word.slot), entries.serial(entry));
+    this.putPacked(entry, data ? { data, encoding: entries.encoding(entry) } : DAMAGED);
   }
 
   private putGroup(group: number): void {

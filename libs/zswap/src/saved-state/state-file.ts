@@ -12,7 +12,8 @@ import { codeOf, messageOf, removeDraft, replaceFile, type Files, type OpenFile 
 import type { SavedCopy } from '../devices/slots.js';
 import { ZswapError } from '../errors.js';
 import type { Log } from '../log.js';
-import { parseJson } from './shared-layout.js';
+import type { KeyNote } from './key-note.js';
+import { readJson } from './small-file.js';
 
 /** Version 1. */
 export interface Marker {
@@ -22,8 +23,6 @@ export interface Marker {
   readonly token?: string;
 }
 
-const MAX_MARKER_BYTES = 1024;
-
 export class StateFile implements SavedCopy {
   private readonly livePath: string;
   private isCurrent = false;
@@ -32,10 +31,15 @@ export class StateFile implements SavedCopy {
 
   constructor(
     readonly path: string,
+    private readonly keyNote: KeyNote,
     private readonly files: Files,
     private readonly log: Log,
   ) {
     this.livePath = `${path}.live`;
+  }
+
+  get isEncrypted(): boolean {
+    return this.keyNote.encryption !== undefined;
   }
 
   get hasSnapshot(): boolean {
@@ -77,21 +81,20 @@ export class StateFile implements SavedCopy {
     }
   }
 
+  /** Like `beforeChange`, and waits until the snapshot's bytes are gone. */
+  async discard(): Promise<void> {
+    this.beforeChange();
+    await this.emptying;
+  }
+
   open(): Promise<OpenFile> {
     return this.files.open(this.path, 'r');
   }
 
   /** The last run's marker, if it wrote one. */
   async readMarker(): Promise<Partial<Marker> | undefined> {
-    if (!this.files.existsSync(this.livePath)) return undefined;
-    const file = await this.files.open(this.livePath, 'r');
-    try {
-      const bytes = Buffer.alloc(MAX_MARKER_BYTES);
-      const marker = parseJson<Marker>(bytes.subarray(0, (await file.read(bytes, 0, bytes.length, 0)).bytesRead));
-      return marker?.version === 1 ? marker : undefined;
-    } finally {
-      await file.close();
-    }
+    const marker = await readJson<Marker>(this.files, this.livePath);
+    return marker?.version === 1 ? marker : undefined;
   }
 
   /** Writes the marker, unless the last run's says the same. Nothing may change meanwhile. */
@@ -118,6 +121,8 @@ export class StateFile implements SavedCopy {
     } catch (cause) {
       throw new ZswapError('save_failed', `Cannot save ${this.path}: ${messageOf(cause)}`, { cause });
     }
+    this.keyNote.hasPlainSave = false;
+    await this.keyNote.update();
   }
 
   /** Deletes what a crash in the middle of saving left behind. */
@@ -128,6 +133,7 @@ export class StateFile implements SavedCopy {
   async remove(): Promise<void> {
     this.isCurrent = false;
     for (const path of [this.path, this.livePath]) await this.files.remove(path);
+    await this.keyNote.remove();
   }
 
   private withdraw(): void {
