@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { cpSync, mkdirSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { beforeEach, describe, expect, it } from '@jest/globals';
 import { builtInDrivers } from '#drivers';
@@ -126,4 +126,40 @@ it.each(['saved pages of version 2', 'shared memory'])('%s give back pages that 
   ];
   await expectPages(device, 0, Buffer.concat(pages));
   expect(cache.stats()).toMatchObject({ tiers: { cold: 4, shared: 8 }, recompression: { groups: 2, dictionaries: 2 } });
+});
+
+describe('encrypted files', () => {
+  const encryption = { keyFile: fileURLToPath(new URL('../fixtures/v3/key', import.meta.url)) };
+
+  it.each(['a stop', 'a kill'])('give back plain and encrypted records after %s', async (end) => {
+    if (end === 'a stop')
+      cpSync(new URL('../fixtures/v3/stopped', import.meta.url), bench.path('.'), { recursive: true });
+    const { device } = await bench.open(
+      { ...(end === 'a kill' && asKilled('v3')), encryption },
+      {
+        name: 'swap',
+        sizeBytes: 64 * PAGE_SIZE,
+        stateFile: bench.path('swap.saved'),
+        backing: { type: 'swapfile', path: 'swap' },
+      },
+    );
+    expect(device.stats()).toMatchObject({ backingPages: 4, encryption: { plainPages: 2, hasPlainRemains: true } });
+    await expectPages(device, 0, Buffer.concat([text(0), noise(1), text(2), noise(3), text(4), filled(), zeros(1)]));
+    expect(bench.logs).toEqual([]);
+  });
+
+  it('hide the dictionaries that plain ones show', async () => {
+    const stateFile = bench.path('dense.state');
+    cpSync(new URL('../fixtures/v2/dense.state', import.meta.url), stateFile);
+    const showsPhrase = () => readFileSync(stateFile).includes(noise(100).subarray(500, 516));
+    const open = () => bench.open({ encryption }, { sizeBytes: 64 * PAGE_SIZE, stateFile });
+    expect(showsPhrase()).toBe(true);
+    const { cache, device } = await open();
+    await device.encrypt();
+    await cache.close();
+    expect(showsPhrase()).toBe(false);
+    const again = await open();
+    expect(again.cache.stats().recompression.dictionaries).toBe(2);
+    await expectPages(again.device, 6, pointers(6).fill(noise(100), 0, 1024));
+  });
 });
