@@ -3,6 +3,7 @@ import { parseArgs } from 'node:util';
 import { againstPeers } from './speed/against-peers.js';
 import { againstRelease } from './speed/against-release.js';
 import { disturbances } from './speed/disturbances.js';
+import { encryption } from './speed/encryption.js';
 import { idle } from './speed/idle.js';
 import { library, restFolios } from './speed/other-doors.js';
 import { recovery } from './speed/recovery.js';
@@ -40,6 +41,7 @@ await runParts(
     scale: () => tenTimesThePages(corpus, effort),
     disturbances: () => disturbances(corpus, effort),
     shared: () => sharedMemory(corpus, effort),
+    encryption: () => encryption(corpus, effort),
     recovery: () => recovery(corpus, effort, sizesGib),
     tenants,
     idle,
