@@ -8,6 +8,7 @@ import { addDevices } from './commands/devices.js';
 import { addDoctor } from './commands/doctor.js';
 import { addFormatSwap } from './commands/format-swap.js';
 import { addMaintenance } from './commands/maintenance.js';
+import { addMakeKey } from './commands/make-key.js';
 import { addPool } from './commands/pool.js';
 import { addRestart } from './commands/restart.js';
 import { addServe } from './commands/serve.js';
@@ -20,7 +21,7 @@ import { Exit, EXIT_HELP, failureOf } from './invocation/failure.js';
 import { addGlobals } from './invocation/globals.js';
 
 const GROUPS = {
-  'Run:': [addServe, addRestart, addCheckConfig, addToken],
+  'Run:': [addServe, addRestart, addCheckConfig, addToken, addMakeKey],
   'Look and change:': [addStatus, addDoctor, addDevices, addCgroups, addPool],
   'Maintain:': [addMaintenance, addSharedMemory],
   'Files:': [addTransfers, addAnalyze, addFormatSwap],

@@ -2,6 +2,7 @@
 import { statSync } from 'node:fs';
 import { endsWithin, messageOf, systemClock } from '#system';
 import type { Flags } from './config/common-settings.js';
+import { checkKey } from './config/encryption.js';
 import { loadConfig } from './config/load-config.js';
 import { startWarnings } from './config/warnings.js';
 import type { Started } from './daemon.js';
@@ -24,6 +25,7 @@ const NOTIFY_WAIT_MS = 2000;
 
 export async function live(flags: Flags, signals: Signals): Promise<boolean> {
   const loaded = await loadConfig(flags);
+  await checkKey(loaded.config);
   const hostWarnings = loaded.config.lockMemory ? prepareForHostSwap() : [];
   // Nest is slow to load, and with lockMemory all that comes before this line runs twice.
   const { Daemon } = await withoutFetch(() => import('./daemon.js')).catch(explainLoadFailure);

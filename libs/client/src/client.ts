@@ -125,6 +125,11 @@ export class ZswapClient {
     return this.http.json('POST', `${deviceRoute(device)}/recompress`, {}, choice);
   }
 
+  /** Encrypts what the device stored before there was a key, and erases what is left of that. */
+  async encrypt(device: string): Promise<{ encryptedPages: number }> {
+    return this.http.json('POST', `${deviceRoute(device)}/encrypt`);
+  }
+
   /** The used slots with their age and flags, a part at a time. */
   async blockState(device: string, part: { from?: number; limit?: number } = {}): Promise<BlockStatePage> {
     return this.http.json('GET', `${deviceRoute(device)}/block_state`, part);

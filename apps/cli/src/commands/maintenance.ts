@@ -22,7 +22,7 @@ export function addMaintenance(program: Command): void {
     .action(async (_, command: Command) => {
       print(command, await (await connect(command)).compact(), ({ freedBytes }) => `Freed ${formatSize(freedBytes)}`);
     });
-  for (const add of [addIdle, addRecompress, addWriteback, addReclaim, addRetry, addReset]) add(program);
+  for (const add of [addIdle, addRecompress, addWriteback, addReclaim, addEncrypt, addRetry, addReset]) add(program);
 }
 
 function addIdle(program: Command): void {
@@ -88,6 +88,20 @@ function addReclaim(program: Command): void {
           : 'Wrote back nothing; a page needs a backing store, writeback on in its cgroup, and budget left',
       );
     });
+}
+
+function addEncrypt(program: Command): void {
+  program
+    .command('encrypt')
+    .description('encrypt what was stored before there was a key, and erase what is left of it')
+    .argument('[device]', DEVICE_HELP)
+    .addHelpText('after', examples('encrypt', 'encrypt swap0'))
+    .action((name: string | undefined, _, command: Command) =>
+      onDevices(command, name, {
+        run: (client, device) => client.encrypt(device),
+        describe: ({ encryptedPages }) => `encrypted ${counted(encryptedPages, 'page')}`,
+      }),
+    );
 }
 
 function addRetry(program: Command): void {

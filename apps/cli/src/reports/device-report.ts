@@ -29,6 +29,11 @@ export function deviceList(devices: readonly DeviceView[]): string[] {
   return table([['NAME', 'SIZE', 'DATA', 'RAM', 'LIMIT', 'CLIENTS', 'CGROUP', 'BACKING', 'STATE'], ...rows], '<>>>>>');
 }
 
+function encryptionOf({ backing, encryption }: DeviceView): string {
+  if (encryption?.hasPlainRemains) return 'on, but plain data is left from before; "encrypt" ends that';
+  return backing?.type === 'image' ? 'saved pages only; an image stays plain' : 'on';
+}
+
 export function deviceDetails(device: DeviceView): string[] {
   const { backing, idleWritebackAge: age, writebackBudgetLeftBytes: leftBytes } = device;
   const daily = device.writebackBudgetDaily ? ' a day' : '';
@@ -48,6 +53,7 @@ export function deviceDetails(device: DeviceView): string[] {
       'backing',
       backing ? `${backing.type} ${backing.path ?? backing.nodes}, ${formatSize(device.backingBytes)}` : 'none',
     ],
+    ...(device.encryption ? [['encryption', encryptionOf(device)]] : []),
     ['writeback budget', `${formatLimit(device.writebackBudget)}${left}`],
     ['idle writeback', age === 'never' ? age : `after ${age}s`],
     ['after a crash', device.afterCrash],

@@ -12,7 +12,7 @@ import { COMMAND } from '../text/command.js';
 
 /** Makes the cache, with what the last process left in shared memory. */
 export function createCache({ config, drivers }: LoadedConfig, settings: Settings, logger: Logger): Zswap {
-  const { sharedMemory, stateDir } = config;
+  const { sharedMemory, stateDir, encryption } = config;
   const { current, instanceId } = settings;
   const pool = poolSettings(current.pool, drivers);
   checkPoolFits(pool.maxBytes);
@@ -24,6 +24,7 @@ export function createCache({ config, drivers }: LoadedConfig, settings: Setting
     instanceId,
     sharedMemory,
     sharedMemoryKey,
+    encryption,
     storesMayWait: true,
     holdsHostSwap: config.lockMemory,
     otherDrivers: drivers.list(),

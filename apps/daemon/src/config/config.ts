@@ -8,6 +8,7 @@ import type {
   CgroupConfig,
   ConfigFile,
   DeviceConfig,
+  EncryptionConfig,
   HttpConfig,
   LogConfig,
   NbdConfig,
@@ -27,6 +28,7 @@ export interface Config {
   readonly lockMemory: boolean;
   /** `auto`, `off` or a folder. */
   readonly sharedMemory: string;
+  readonly encryption?: EncryptionConfig;
   readonly log: Required<LogConfig>;
   readonly http: HttpConfig & { readonly listen: string };
   readonly nbd: NbdConfig & { readonly listen: NbdListenerConfig[] };
@@ -40,6 +42,9 @@ export interface Config {
 
 /** The token under which Nest provides the config that the daemon started with. */
 export const CONFIG = Symbol('config');
+
+/** At the start of the key file's path, this stands for the folder in which systemd puts a service's credentials. */
+export const CREDENTIALS = /^\$(?:CREDENTIALS_DIRECTORY|\{CREDENTIALS_DIRECTORY\})(?=\/)/;
 
 export const DEFAULT_DEVICE = { name: 'swap0', size: '4G', backing: { type: 'swapfile' } };
 
@@ -55,6 +60,9 @@ export function resolveConfig(checked: ConfigFile, file: string | undefined, env
   const folder = file === undefined ? process.cwd() : dirname(resolve(file));
   const { http, nbd, log, cgroups = [], devices = [], sharedMemory = 'auto', ...rest } = plainCopy(checked);
   const at = (path: string): string => resolve(folder, withHome(path));
+  // Outside the service, as for a check, the variable is not set and the path stays as it was written.
+  const keyAt = (path: string): string =>
+    CREDENTIALS.test(path) ? path.replace(CREDENTIALS, (name) => environment.CREDENTIALS_DIRECTORY || name) : at(path);
   const stateDir = at(rest.stateDir ?? defaultStateDir(environment));
   const listeners = nbd?.listen ?? [{ address: `unix:${join(stateDir, 'nbd.sock')}` }];
   return plainCopy({
@@ -64,6 +72,7 @@ export function resolveConfig(checked: ConfigFile, file: string | undefined, env
     socketDir: rest.socketDir && at(rest.socketDir),
     lockMemory: rest.lockMemory ?? false,
     sharedMemory: ['auto', 'off'].includes(sharedMemory) ? sharedMemory : at(sharedMemory),
+    encryption: withFiles(rest.encryption, keyAt),
     log: { level: 'info', format: 'auto', ...log },
     http: { listen: addressAt(folder, http?.listen ?? DEFAULT_HTTP_LISTEN), tls: withFiles(http?.tls, at) },
     nbd: {
@@ -114,10 +123,10 @@ export function withHome(path: string): string {
   return path.replace(/^~(?=\/|$)/, () => homedir());
 }
 
-/** The config file, its plugins and its certificates. A device made over REST must not overwrite them. */
-export function filesOf({ file, folder, plugins, http, nbd }: Config): string[] {
+/** The config file, its plugins, its certificates and its key. A device made over REST must not open them. */
+export function filesOf({ file, folder, plugins, http, nbd, encryption }: Config): string[] {
   const tlsFiles = [...Object.values(http.tls ?? {}), ...Object.values(nbd.tls ?? {})] as string[];
-  return [file ?? [], ...plugins.map((name) => resolve(folder, name)), ...tlsFiles].flat();
+  return [file ?? [], encryption?.keyFile ?? [], ...plugins.map((name) => resolve(folder, name)), ...tlsFiles].flat();
 }
 
 function addressAt(folder: string, text: string): string {

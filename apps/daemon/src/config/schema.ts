@@ -197,11 +197,24 @@ export class LogConfig {
   @Optional(choice(LOG_FORMATS)) format?: (typeof LOG_FORMATS)[number];
 }
 
+const keyPath = checkedText((path) => {
+  if (/^[\da-f]{64}$/i.test(path))
+    throw new Error('It takes the path of a file that holds the key, not the key itself');
+  return path;
+});
+
+export class EncryptionConfig {
+  @Required(keyPath) keyFile!: string;
+  /** Refuses saved pages that are not encrypted. */
+  @Optional(flag) refusePlain?: boolean;
+}
+
 export class ConfigFile {
   @Optional(text) stateDir?: string;
   @Optional(text) socketDir?: string;
   @Optional(flag) lockMemory?: boolean;
   @Optional(autoOffOrFolder) sharedMemory?: string;
+  @Optional(section(EncryptionConfig)) encryption?: EncryptionConfig;
   @Optional(section(LogConfig)) log?: LogConfig;
   @Optional(section(HttpConfig)) http?: HttpConfig;
   @Optional(section(NbdConfig)) nbd?: NbdConfig;

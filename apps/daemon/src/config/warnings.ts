@@ -6,6 +6,7 @@ import { isLocal, parseAddress, type Address } from '../values/addresses.js';
 import { poolSettings } from './cache-settings.js';
 import { warningText, type ConfigWarning } from './config-warning.js';
 import type { Config } from './config.js';
+import { keyWarnings, plainImages } from './encryption.js';
 import { tryLayout } from './layout-probe.js';
 import type { LoadedConfig } from './load-config.js';
 import { passwordWarnings } from './password-warnings.js';
@@ -27,7 +28,7 @@ export async function configWarnings(config: Config): Promise<ConfigWarning[]> {
 
 /** For the log. The cache tells of its codecs and of shared memory itself, and the devices of their cgroups. */
 export async function startWarnings(config: Config): Promise<string[]> {
-  return (await configWarnings(config)).map(warningText);
+  return [...(await configWarnings(config)).map(warningText), ...plainImages(config)];
 }
 
 /** For a check without a daemon. */
@@ -45,6 +46,7 @@ async function warningsFromDisks(config: Config): Promise<ConfigWarning[]> {
   const look = (async () => {
     warnings.push(...(await misplacedStorage(config)));
     warnings.push(...(await passwordWarnings(config)));
+    warnings.push(...(await keyWarnings(config)));
   })();
   if (!(await endsWithin(look, PATIENCE_MS, systemClock))) {
     overdueLookCount++;

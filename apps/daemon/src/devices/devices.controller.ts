@@ -97,6 +97,12 @@ export class DevicesController {
     return this.cache.device(name).recompress({ ...rest, type: unlessAll(type), thresholdBytes: threshold });
   }
 
+  @Post(':name/encrypt')
+  @Does('Encrypt what was stored before there was a key, and erase what is left of it')
+  encrypt(@Param('name') name: string): Promise<{ encryptedPages: number }> {
+    return this.cache.device(name).encrypt();
+  }
+
   @Get(':name/block_state')
   @Does('List the used slots with their age and flags, a part at a time')
   blockState(

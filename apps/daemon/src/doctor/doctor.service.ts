@@ -11,6 +11,7 @@ import { checkCodecs } from './codec-check.js';
 import { ConfigCheck } from './config-check.js';
 import { CrashCheck } from './crash-check.js';
 import { DeviceCheck } from './device-check.js';
+import { checkEncryption } from './encryption-check.js';
 import { checkMemory } from './memory-check.js';
 import { SavingCheck } from './saving-check.js';
 import { TrimCheck } from './trim-check.js';
@@ -28,7 +29,7 @@ export class DoctorService {
     return { status: worstOf(checks.flatMap(({ findings }) => findings)), checks };
   });
 
-  private readonly checks: readonly Check[];
+  private readonly checks: Check[];
 
   constructor(cache: Zswap, devices: DevicesService, folder: StateFolder, settings: Settings) {
     const hint: Hint = (words) => `\`${commandFor(folder.path, words)}\``;
@@ -46,6 +47,8 @@ export class DoctorService {
       ['trims', 'Trims', () => trims.run(devices.all())],
       ['config', 'Config', () => slips.run()],
     ];
+    if (cache.core.encryption)
+      this.checks.push(['encryption', 'Encryption', () => checkEncryption(devices.all(), hint)]);
   }
 }
 

@@ -13,7 +13,16 @@ import { Settings } from '../state/settings.js';
 import { isRenewal, type Certificates } from './certificates.js';
 import { DeviceReload } from './device-reload.js';
 
-const FIXED_KEYS = ['stateDir', 'socketDir', 'lockMemory', 'sharedMemory', 'http', 'nbd', 'plugins'] as const;
+const FIXED_KEYS = [
+  'stateDir',
+  'socketDir',
+  'lockMemory',
+  'sharedMemory',
+  'encryption',
+  'http',
+  'nbd',
+  'plugins',
+] as const;
 
 /** Takes over what can change of a config that was read again: limits, new and larger devices, sockets and certificates. */
 @Injectable()

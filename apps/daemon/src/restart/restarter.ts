@@ -77,11 +77,13 @@ export class Restarter {
     }
   }
 
-  private whyNotKept({ sharedMemory, layout, drivers, devices }: Successor): string | undefined {
+  private whyNotKept({ sharedMemory, layout, keyedLayout, drivers, devices }: Successor): string | undefined {
     const { path, problem } = this.cache.sharedMemory();
     if (path === null) return problem ?? 'sharedMemory is off';
     if (sharedMemory !== this.config.sharedMemory) return 'sharedMemory has changed';
-    if (layout === null || layout !== layoutOf(this.cache)) return 'The new process could not use this shared memory';
+    const own = layoutOf(this.cache);
+    if (own === null || (own !== layout && own !== keyedLayout))
+      return 'The new process could not use this shared memory';
     const orphan = this.cache.pool().pools.find(({ driver }) => !drivers.includes(driver));
     if (orphan) return `Driver ${orphan.driver} could not recover its pages`;
     const changed = this.settings.config.devices.find(

@@ -14,7 +14,9 @@ export interface Successor {
   readonly stateDir: string;
   readonly lockMemory: boolean;
   readonly sharedMemory: string;
+  /** Without a key. A daemon that has one takes this up too, so adding a key saves no page in the clear. */
   readonly layout: string | null;
+  readonly keyedLayout?: string | null;
   /** The types of the drivers that can recover. */
   readonly drivers: readonly string[];
   /** The `structureOf` each device in the config, as JSON. */

@@ -8,16 +8,17 @@ export interface Mistake {
   readonly message: string;
 }
 
-/** Text that was typed in the wrong place may still hold a password: in a URL, or after `password:` with no space. */
+/** Text that was typed in the wrong place may still hold a key, or a password in a URL or after `password:`. */
 export function withoutCredentials(text: string): string {
-  return text.replace(/(:\/\/(?=.*[@:?])|password[:=]).+/is, '$1(hidden)');
+  return text.replace(/(:\/\/(?=.*[@:?])|password[:=]).+/is, '$1(hidden)').replace(/[\da-f]{48,}/gi, '(hidden)');
 }
 
 /** As in `devices[0].size`. A key that is not a plain word is quoted, so that it cannot forge lines of a log. */
 export function keyName(path: KeyPath): string {
   const part = (key: string | number): string => {
     if (typeof key === 'number') return `[${key}]`;
-    return `.${/^[\w.-]{1,80}$/.test(key) ? key : JSON.stringify(withoutCredentials(key).slice(0, 80))}`;
+    const shown = withoutCredentials(key);
+    return `.${/^[\w.-]{1,80}$/.test(shown) ? shown : JSON.stringify(shown.slice(0, 80))}`;
   };
   return path.map(part).join('').replace(/^\./, '') || 'The top level';
 }

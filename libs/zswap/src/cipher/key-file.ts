@@ -40,6 +40,6 @@ function mistake(path: string, problem: string): ZswapError {
 }
 
 /** Hides whatever looks like a key, or like half of one. */
-export function withoutKeys(text: string): string {
+function withoutKeys(text: string): string {
   return text.replace(/[\da-f]{32,}/gi, '(hidden)');
 }

@@ -9,7 +9,7 @@ import type { Log } from '../log.js';
 import { BlockReader } from './block-reader.js';
 import { readJson } from './small-file.js';
 
-export const KEY_NOTE_SUFFIX = '.encrypted';
+const KEY_NOTE_SUFFIX = '.encrypted';
 
 /** Version 1, as JSON. */
 interface Note {
