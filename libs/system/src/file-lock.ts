@@ -5,17 +5,12 @@ import type { BigIntStats } from 'node:fs';
 import { rm, type FileHandle } from 'node:fs/promises';
 import { connect, createServer, type Server } from 'node:net';
 import { join } from 'node:path';
-import { callFailure, libc } from './native.js';
+import { callFailure, flock, Flock } from './native.js';
 
-const LOCK_EX = 2;
-const LOCK_NB = 4;
-const LOCK_UN = 8;
 /** Some versions of Node.js pad an abstract name to this length and some do not; a full one is the same to all. */
 const ABSTRACT_NAME_LENGTH = 107;
 
 type Unlock = () => Promise<void>;
-
-const flock = libc?.bind<(descriptor: number, operation: number) => number>('int flock(int, int)');
 
 /**
  * Locks an open file or folder for this caller alone, until it unlocks or the handle closes. Resolves to the function
@@ -31,13 +26,13 @@ export async function lockFile(handle: FileHandle, path: string): Promise<Unlock
   if (!unlockName) return undefined;
 
   // Any other failure means a file system without flock, where the socket has to do.
-  if (flock?.(handle.fd, LOCK_EX | LOCK_NB) === -1 && callFailure('flock').code === 'EAGAIN') {
+  if (flock?.(handle.fd, Flock.exclusiveNow) === -1 && callFailure('flock').code === 'EAGAIN') {
     await unlockName();
     return undefined;
   }
   let unlocked: Promise<void> | undefined;
   const unlock: Unlock = () => {
-    if (!unlocked && handle.fd >= 0) flock?.(handle.fd, LOCK_UN);
+    if (!unlocked && handle.fd >= 0) flock?.(handle.fd, Flock.unlock);
     return (unlocked ??= unlockName());
   };
   (handle as FileHandle & EventEmitter).once('close', () => void unlock());

@@ -8,6 +8,8 @@ export {
   addressOf,
   bufferAt,
   callFailure,
+  flock,
+  Flock,
   libc,
   loadLibrary,
   watchDescriptor,

@@ -52,6 +52,10 @@ export function loadLibrary(...fileNames: (string | null)[]): NativeLibrary | un
 /** The C library, on 64-bit Linux alone: callers rely on its constants and on a 64-bit `off_t`. */
 export const libc = process.platform === 'linux' && process.arch.endsWith('64') ? loadLibrary(null) : undefined;
 
+export const flock = libc?.bind<(descriptor: number, operation: number) => number>('int flock(int, int)');
+/** `LOCK_EX | LOCK_NB` and `LOCK_UN`. */
+export const Flock = { exclusiveNow: 6, unlock: 8 } as const;
+
 /** Where the buffer's first byte lies in the address space, if that can be known. */
 export function addressOf(buffer: ArrayBuffer): bigint | undefined {
   return koffi?.address(buffer);

@@ -1,19 +1,15 @@
 // Finds and frees the folders that caches have in shared memory, without a daemon. Root sees those of all users.
 import { closeSync, constants, fstatSync, openSync, readdirSync, readSync, rmdirSync, unlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { codeOf, libc, messageOf } from '#system';
-import { succeeds, systemCall } from '../host/system-calls.js';
+import { codeOf, flock, Flock, libc, messageOf } from '#system';
 import { folderBytes } from './footprint.js';
 import { isRunning, readOwnerNote } from './owner-note.js';
 
 const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = constants;
 const FOLDER_NAME = /^zswapd-\d+-[\da-f]{16}$/;
-const LOCK_EXCLUSIVE_NOW = 6;
 const MAX_NOTE_BYTES = 16_384;
 /** Another user's folder, a link, or one that has just gone. */
 const NOT_OURS = ['EACCES', 'ENOTDIR', 'ELOOP', 'ENOENT'];
-
-const flock = systemCall('flock', 'int, int');
 
 export interface SharedFolderInfo {
   readonly path: string;
@@ -67,7 +63,7 @@ function visit<T>(path: string, task: (pinned: string, descriptor: number) => T)
 /** Takes the folder's lock if it is free. A daemon in the middle of `zswapd restart` holds none, but is running. */
 function claim(pinned: string, descriptor: number): Pick<SharedFolderInfo, 'inUse' | 'stateDir'> {
   const owner = readOwnerNote((name) => readSmallFile(join(pinned, name)));
-  const inUse = (owner !== undefined && isRunning(owner)) || !succeeds(() => flock(descriptor, LOCK_EXCLUSIVE_NOW));
+  const inUse = (owner !== undefined && isRunning(owner)) || flock?.(descriptor, Flock.exclusiveNow) !== 0;
   return { inUse, stateDir: owner?.stateDir.replace(/\p{Cc}/gu, ' ') ?? null };
 }
 

@@ -1,9 +1,8 @@
 // Linux has two kinds of lock, and neither sees the other. zswapd has always used flock. QEMU puts shared "open file
 // description" locks on single bytes: byte 100 + n says "I use right n", and byte 200 + n says "nobody else may".
 // A store takes both kinds. They last until the file is closed. These calls run on a file thread.
-import { callFailure, libc } from '#system/native';
+import { callFailure, flock, Flock, libc } from '#system/native';
 
-const LOCK_EX_NB = 2 | 4;
 const F_OFD_GETLK = 36;
 const F_OFD_SETLK = 37;
 const F_RDLCK = 0;
@@ -17,14 +16,13 @@ const [READ, WRITE, RESIZE] = [0, 1, 3];
 const OUR_BYTES = [USES + READ, USES + WRITE, USES + RESIZE, FORBIDS + WRITE, FORBIDS + RESIZE];
 const RIVAL_BYTES = OUR_BYTES.map((byte) => (byte < FORBIDS ? byte - USES + FORBIDS : byte - FORBIDS + USES));
 
-const flock = libc?.bind<(descriptor: number, operation: number) => number>('int flock(int, int)');
 const fcntl =
   libc?.bind<(descriptor: number, command: number, lock: BigInt64Array) => number>('int fcntl(int, int, void *)');
 
 /** Locks the file, or returns who has it. A file system without locks counts as free. */
 export function takeKernelLocks(descriptor: number): 'zswapd' | 'other' | undefined {
   if (!flock || !fcntl) return undefined;
-  if (isRefusal(flock(descriptor, LOCK_EX_NB))) return 'zswapd';
+  if (isRefusal(flock(descriptor, Flock.exclusiveNow))) return 'zswapd';
 
   // Ours are set before the rivals are looked for, so of two programs that start together at least one gives way.
   if (OUR_BYTES.some((byte) => isRefusal(fcntl(descriptor, F_OFD_SETLK, byteLock(F_RDLCK, byte))))) return 'other';

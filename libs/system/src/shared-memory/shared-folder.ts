@@ -18,16 +18,13 @@ import {
 import { dirname, join, resolve } from 'node:path';
 import { privateMemory, type TableMemory } from '../arena.js';
 import { codeOf, messageOf, NoMemoryError } from '../errors.js';
-import { libc } from '../native.js';
+import { flock, Flock } from '../native.js';
 import { MappedFile } from './mapped-file.js';
 import type { SharedMemory } from './shared-memory.js';
 
 const { O_APPEND, O_CREAT, O_DIRECTORY, O_NOFOLLOW, O_RDONLY, O_RDWR, O_TRUNC } = constants;
 const TMPFS_MAGIC = 0x01021994;
-const LOCK_EXCLUSIVE_NOW = 6;
 const STICKY = 0o1000;
-
-const flock = libc?.bind<(descriptor: number, operation: number) => number>('int flock(int, int)');
 
 /** Shared memory in a folder on a tmpfs, which one process of one user has to itself. */
 export class SharedFolder implements SharedMemory {
@@ -53,7 +50,7 @@ export class SharedFolder implements SharedMemory {
       if (!lstatSync(path, { throwIfNoEntry: false })) mkdirSync(path, { mode: 0o700 });
       if (!isPrivateFolder(path)) throw new Error('it is not a folder of this user that is closed to all others');
       const lock = openSync(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW);
-      if (flock(lock, LOCK_EXCLUSIVE_NOW) === 0) return new SharedFolder(path, lock);
+      if (flock(lock, Flock.exclusiveNow) === 0) return new SharedFolder(path, lock);
       closeSync(lock);
       throw Object.assign(new Error('it is in use by another daemon or cache'), { code: 'EBUSY' });
     } catch (cause) {
