@@ -1,4 +1,4 @@
-// npm run test:crashes. CRASH_COUNT (default 1000) and CRASH_SEED (default 1) change the run.
+// npm run test:crashes. CRASH_COUNT (default 1000) and CRASH_SEED (default 1) change the run. An even seed encrypts.
 import { afterAll, expect, it } from '@jest/globals';
 import { cleanUp } from '../support/daemon.js';
 import { CrashRig, MOMENTS } from './crash-rig.js';
@@ -14,6 +14,7 @@ it(
   `loses nothing in ${totalCount} kills, with seed ${seed}`,
   async () => {
     const rig = new KillRig(seed);
+    if (seed % 2 === 0) rig.addKey();
     while (rig.killCount < totalCount) {
       for (const moment of KILL_MOMENTS) await rig.round(moment);
       process.stderr.write(`${JSON.stringify(rig.summary)}\n`);

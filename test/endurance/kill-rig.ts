@@ -1,5 +1,6 @@
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from '@jest/globals';
 import { PAGE_SIZE, SeededRandom } from '#system';
@@ -47,6 +48,13 @@ export class KillRig {
       pool: { maxSize: `${devices.length * 1536}K`, dedup: true, recompression: { idleAge: 0 } },
       devices: devices.map((device) => ({ ...device, size: MirroredDevice.sizeBytes })),
     };
+  }
+
+  /** Comes before the first round. */
+  addKey() {
+    const keyFile = join(this.folder, 'key');
+    writeFileSync(keyFile, this.random.fill(Buffer.alloc(32)).toString('hex'), { mode: 0o600 });
+    this.config.encryption = { keyFile };
   }
 
   get summary() {
