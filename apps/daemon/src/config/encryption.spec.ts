@@ -1,7 +1,7 @@
-import { chmodSync } from 'node:fs';
+import { chmodSync, readFileSync } from 'node:fs';
 import { afterAll, expect, it } from '@jest/globals';
 import { warningText } from './config-warning.js';
-import { checkKey, keyWarnings } from './encryption.js';
+import { checkKey, forgottenKey, keyWarnings } from './encryption.js';
 import { ConfigFolder } from './testing/config-folder.js';
 import { startWarnings } from './warnings.js';
 
@@ -44,4 +44,15 @@ it('an image is said to stay plain, but only where there is a key', async () => 
   const line = expect.stringMatching(/image of device disk is not encrypted/);
   expect(await startWarnings(await load(`encryption: { keyFile: key }\n${devices}`))).toContainEqual(line);
   expect(await startWarnings(await load(devices))).not.toContainEqual(line);
+});
+
+it('a check tells of a state folder that needs another key, or one at all', async () => {
+  const note = readFileSync(new URL('../../../../test/fixtures/v3/killed/swap.saved.encrypted', import.meta.url));
+  folder.write('used/devices/swap.saved.encrypted', note);
+  chmodSync(folder.write('other', 'ab'.repeat(32)), 0o600);
+  expect(await forgottenKey(await folder.load('stateDir: used'))).toEqual([expect.stringMatching(/no key is set/)]);
+  expect(await keyWarnings(await folder.load('stateDir: used\nencryption: { keyFile: other }'))).toMatchObject([
+    { problem: expect.stringMatching(/swap is encrypted with another key/) },
+  ]);
+  await checkKey(await folder.load('stateDir: used\nencryption: { keyFile: key }'));
 });

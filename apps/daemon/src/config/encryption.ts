@@ -24,11 +24,12 @@ export async function checkKey(config: Config): Promise<void> {
 /** For a check, these are no mistakes, since the daemon may run as another user or be given its key by systemd. */
 export async function keyWarnings(config: Config): Promise<ConfigWarning[]> {
   const { encryption, stateDir } = config;
+  if (!encryption) return [];
   // This comes first, since it does not hold up the process if the key's disk hangs.
-  const mode = encryption && (await stat(encryption.keyFile).catch(() => undefined))?.mode;
+  const mode = (await stat(encryption.keyFile).catch(() => undefined))?.mode;
   const obstacle = await obstacleToStart(config);
   const warnings = obstacle ? [obstacle] : [];
-  if (!encryption || !mode) return warnings;
+  if (mode === undefined) return warnings;
   if (mode & constants.S_IROTH) {
     const remedy = `Type: chmod o= ${shellWord(encryption.keyFile)}`;
     warnings.push({ key: KEY, problem: 'The key file is world-readable', remedy });
@@ -38,6 +39,12 @@ export async function keyWarnings(config: Config): Promise<ConfigWarning[]> {
     warnings.push({ key: KEY, problem, remedy: 'Keep it elsewhere' });
   }
   return warnings;
+}
+
+/** For a check without a daemon. One that runs without a key has no need to look at its files again. */
+export async function forgottenKey(config: Config): Promise<string[]> {
+  const obstacle = config.encryption ? undefined : await obstacleToStart(config);
+  return obstacle ? [warningText(obstacle)] : [];
 }
 
 export function plainImages({ encryption, devices }: Config): string[] {

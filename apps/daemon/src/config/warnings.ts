@@ -6,7 +6,7 @@ import { isLocal, parseAddress, type Address } from '../values/addresses.js';
 import { poolSettings } from './cache-settings.js';
 import { warningText, type ConfigWarning } from './config-warning.js';
 import type { Config } from './config.js';
-import { keyWarnings, plainImages } from './encryption.js';
+import { forgottenKey, keyWarnings, plainImages } from './encryption.js';
 import { tryLayout } from './layout-probe.js';
 import type { LoadedConfig } from './load-config.js';
 import { passwordWarnings } from './password-warnings.js';
@@ -36,7 +36,7 @@ export async function warningsAbout({ config, drivers }: LoadedConfig): Promise<
   const ofCodecs = new Set<string>();
   // The cache itself knows which codecs are futile, and which this machine lacks.
   await new Zswap({ ...poolSettings(config.pool, drivers), log: (_, message) => ofCodecs.add(message) }).close();
-  const ofHost = [...unreadableFiles(config), ...(await unusableSharedMemory(config))];
+  const ofHost = [...unreadableFiles(config), ...(await forgottenKey(config)), ...(await unusableSharedMemory(config))];
   return [...ofCodecs, ...strayCgroups(config), ...ofHost, ...(await startWarnings(config))];
 }
 
