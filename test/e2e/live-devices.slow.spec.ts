@@ -136,6 +136,26 @@ it('adds and grows devices on SIGHUP, and moves their sockets', async () => {
   expect(existsSync(besideConfig('fixed.nbd').path)).toBe(false);
 });
 
+it('adds a guest whole or not at all, and removes it', async () => {
+  const paths = async () => (await daemon.call('GET', '/v1/cgroups')).map(({ path }) => path);
+  expect(await cli.run('guest', 'add', 'vm', '--size', '1X')).toMatchObject(failure(2, /size must be/));
+  expect(await paths()).not.toContain('/vms/vm');
+
+  const { stdout, stderr } = await cli.run('guest', 'add', 'vm', '--size', '8M', '--zswap-max', '1M');
+  expect(stdout).toMatch(/QEMU's arguments:\n-blockdev .*libvirt's domain:.*<disk .*as root:.*swapon --discard/s);
+  expect(stderr).toMatch(/Only the daemon's user can enter .* socketDir/);
+  expect(await daemon.device('vm')).toMatchObject({ size: 8 * MIB, cgroup: '/vms/vm', backing: { type: 'swapfile' } });
+  expect(await listExports(inState('vm.nbd'))).toEqual(['vm']);
+  expect(await cli.run('guest', 'add', 'vm', '--size=8M', '--zswap-max=0')).toMatchObject(failure(1, /already/));
+  expect((await daemon.cgroup('/vms/vm')).zswapMax).toBe(MIB);
+  expect(await cli.text('guest', 'show', 'vm')).toBe(stdout);
+  expect(await cli.run('guest', 'show', 'busy')).toMatchObject(failure(1, /needs a socket first/));
+
+  await cli.text('guest', 'remove', 'vm');
+  expect(await paths()).not.toContain('/vms/vm');
+  expect(existsSync(inState('vm.nbd').path)).toBe(false);
+});
+
 it('has the sockets, the sizes and the pages in the new part after a kill, and after a stop', async () => {
   await create('kept', { backing: { type: 'swapfile' }, sockets: { nbd: 'kept.nbd', mode: '660' } });
   await change('kept', { size: '1000%', sockets: { vhostUser: 'kept.vhost' } });

@@ -1,8 +1,7 @@
-// A real guest with the QEMU options that docs/recipes.md gives.
-import { readFileSync } from 'node:fs';
+// A real guest with the QEMU options that `zswapd guest add` prints.
 import { join } from 'node:path';
 import { afterAll, expect, it } from '@jest/globals';
-import { launch, outputOf } from '../support/cli.js';
+import { cliWith, launch, outputOf } from '../support/cli.js';
 import { cleanUp, ROOT, scratchFolder, startDaemon, until } from '../support/daemon.js';
 import { inMonitor } from '../support/qemu-monitor.js';
 
@@ -17,12 +16,10 @@ const stateAfter = async (command = '') => (await inMonitor(monitorPath, command
 it(
   'keeps a guest running when the pool is full, and pauses it with its pages intact while the daemon is away',
   async () => {
-    let daemon = await startDaemon({ pool: { maxSize: '4M' }, devices: [{ name: 'web', size: '64M' }] });
-    const [recipe] = /^-blockdev .*\\\n-device .*/m.exec(readFileSync(join(ROOT, 'docs/recipes.md'), 'utf8'));
-    const options = recipe
-      .replace('\\\n', '')
-      .replace('/run/zswapd/web.sock', daemon.nbd.path)
-      .replace(/reconnect-delay=\d+/, 'reconnect-delay=1');
+    let daemon = await startDaemon({ pool: { maxSize: '4M' }, devices: [] });
+    const cli = cliWith({ ZSWAPD_STATE_DIR: daemon.stateDir });
+    const printed = await cli.text('guest', 'add', 'web', '--size=64M', '--backing=none', '--only=qemu');
+    const options = printed.replaceAll('\\\n', '').replace(/reconnect-delay=\d+/, 'reconnect-delay=1');
 
     // The guest starts while the daemon is away.
     await daemon.stop();

@@ -2,7 +2,7 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, expect, it } from '@jest/globals';
-import { launch, outputOf } from '../support/cli.js';
+import { cliWith, launch, outputOf } from '../support/cli.js';
 import { cleanUp, ROOT, startDaemon, until } from '../support/daemon.js';
 import { makePages } from '../support/pages.js';
 import { run } from '../support/programs.js';
@@ -10,19 +10,20 @@ import { inMonitor } from '../support/qemu-monitor.js';
 import { busyTenant } from '../support/tenants.js';
 
 const timeout = 600_000;
+const LAST_PAGE = Buffer.concat([Buffer.from('last\n')], 4096);
 let guest;
 
 afterEach(() => (guest?.child.kill(), cleanUp()));
 
 it(
-  "serves QEMU with the recipe's options through a pause, more memory, a reboot, and a kill during a pause",
+  'serves QEMU with the printed options through a pause, more memory, a reboot, growth, and a kill during a pause',
   async () => {
-    const web = { name: 'web', size: '64M', sockets: { vhostUser: 'web.vhost' } };
-    let daemon = await startDaemon({ sharedMemory: '/dev/shm', devices: [web, { name: 'busy', size: '4M' }] });
-    const [recipe] = /^-object memory-backend-memfd.*\\\n.*/m.exec(readFileSync(join(ROOT, 'docs/recipes.md'), 'utf8'));
+    let daemon = await startDaemon({ sharedMemory: '/dev/shm', devices: [{ name: 'busy', size: '4M' }] });
+    const cli = cliWith({ ZSWAPD_STATE_DIR: daemon.stateDir });
+    const { qemu } = await cli.json('guest', 'add', 'web', '--size=64M', '--vhost-user', '--memory=160M');
     const monitorPath = join(daemon.folder, 'monitor');
     const options = [
-      recipe.replace('\\\n', '').replace('/run/zswapd', daemon.folder).replace('4G', '160M'),
+      ...qemu,
       `-m slots=1,maxmem=1G -smp 2 -action reboot=reset -monitor unix:${monitorPath},server=on,wait=off`,
     ];
     const args = ['run', join(ROOT, 'tools/guest/busy-disk.sh'), '160'];
@@ -46,6 +47,12 @@ it(
     await untilItWorks();
     await monitor('system_reset');
     await untilItWorks();
+    await cli.text('devices', 'set', 'web', '--size=96M');
+    // The guest writes to the last page that it knows of.
+    await until(
+      async () => (await daemon.holds('web', 96 * 256 - 1, LAST_PAGE)) || guest.child.exitCode !== null,
+      120_000,
+    );
     await busy.stop();
     expect(daemon.output).not.toMatch(/Dropped a vhost-user client|broke its/);
 
@@ -58,7 +65,7 @@ it(
       await untilItWorks();
     }
     await daemon.store('web', 0, Buffer.alloc(4096, 'done\n'));
-    expect(await outputOf(guest)).toBe('zswapd-web has 2 queues\n');
+    expect(await outputOf(guest)).toBe('zswapd-web has 2 queues and 96 MiB\n');
   },
   timeout,
 );

@@ -10,6 +10,8 @@ sum=$(md5sum </mnt/pages)
 echo 16M >/sys/fs/cgroup/memory.reclaim || true
 until dd if=/dev/vda bs=4096 skip=16383 iflag=direct | grep -q done; do sleep 0.1; done
 
+# A page whose write outlasted the first reclaim is still in RAM too, and would not be read from swap.
+echo 3M >/sys/fs/cgroup/memory.reclaim || true
 [ "$(md5sum </mnt/pages)" = "$sum" ] || fail "the pages changed in swap"
 report "intact: $(vmstat pswpin) pages swapped in"
 succeed

@@ -7,6 +7,7 @@ import { addCheckConfig } from './commands/check-config.js';
 import { addDevices } from './commands/devices.js';
 import { addDoctor } from './commands/doctor.js';
 import { addFormatSwap } from './commands/format-swap.js';
+import { addGuest } from './commands/guest.js';
 import { addMaintenance } from './commands/maintenance.js';
 import { addMakeKey } from './commands/make-key.js';
 import { addPool } from './commands/pool.js';
@@ -22,7 +23,7 @@ import { addGlobals } from './invocation/globals.js';
 
 const GROUPS = {
   'Run:': [addServe, addRestart, addCheckConfig, addToken, addMakeKey],
-  'Look and change:': [addStatus, addDoctor, addDevices, addCgroups, addPool],
+  'Look and change:': [addStatus, addDoctor, addGuest, addDevices, addCgroups, addPool],
   'Maintain:': [addMaintenance, addSharedMemory],
   'Files:': [addTransfers, addAnalyze, addFormatSwap],
 };

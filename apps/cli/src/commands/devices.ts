@@ -118,7 +118,7 @@ function impliedType({ backingNodes, backingCluster }: CreateOptions): string {
   return (backingNodes ?? backingCluster) ? 'redis' : 'swapfile';
 }
 
-async function removeDevice(name: string, { yes, force }: DestroyOptions, command: Command): Promise<void> {
+export async function removeDevice(name: string, { yes, force }: DestroyOptions, command: Command): Promise<void> {
   const client = await connect(command);
   const device = await client.device(name);
   const losesData = (dataBytesOf(device) > 0 || device.state === 'unavailable') && device.backing?.type !== 'image';
