@@ -118,7 +118,12 @@ export class Machine {
 
   encrypt(client: Client): void {
     client.command(
-      (device) => device.encrypt(),
+      (device) =>
+        device.encrypt().catch((error: ZswapError) => {
+          // A stop does not wait for all of it.
+          if (error.reason === 'closed' && device.lifecycle.isClosed) return { encryptedPages: 0 };
+          throw error;
+        }),
       ({ encryptedPages }) => this.world.reach('plain records are encrypted', encryptedPages),
     );
   }

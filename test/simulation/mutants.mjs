@@ -11,8 +11,8 @@ const MUTANTS = [
   [
     'writeback ignores a rewrite',
     'devices/packed-link.ts',
-    'if (alive.has(entry))',
-    'if (this.evictable(placements[index].slot) === entry)',
+    'if (alive.has(entry)) total',
+    'if (this.evictable(placements[index].slot) === entry) total',
   ],
   ['a stale copy is not released', 'devices/packed-link.ts', 'else this.store.release(', 'else void ('],
   ['a page that came back keeps its record', 'devices/packed-link.ts', 'slots.put(slot', 'slots.exchange(slot'],
