@@ -3,7 +3,9 @@ import { afterAll, describe, expect, it } from '@jest/globals';
 import { builtInDrivers } from '#drivers';
 import { usableMemoryBytes } from '#system';
 import { DriverRegistry } from '#zpool/internal';
+import { schemaOf } from '../values/fields.js';
 import { backingOptions, cgroupSettings, deviceSettings, poolSettings } from './cache-settings.js';
+import { ConfigFile } from './schema.js';
 import { ConfigFolder } from './testing/config-folder.js';
 
 const folder = new ConfigFolder();
@@ -12,6 +14,31 @@ afterAll(() => folder.remove());
 const part = (percent) => Math.floor((usableMemoryBytes() * percent) / 100);
 const device = (line) => `devices:\n  - name: a\n    ${line}`;
 const redis = (keys) => device(`size: 1M\n    backing: { type: redis, ${keys} }`);
+
+/** For each word that the schema offers: its key, and a config that has nothing else. */
+function offeredWords(schema, key = '', wrap = (value) => value) {
+  const { properties = {}, items, oneOf, anyOf } = schema;
+  const variant = properties.type?.enum?.[0];
+  return [
+    ...(schema.enum ?? []).map((word) => [key, word, wrap]),
+    ...(oneOf ?? anyOf ?? []).flatMap((choice) => offeredWords(choice, key, wrap)),
+    ...(items ? offeredWords(items, `${key}[0]`, (item) => wrap([item])) : []),
+    ...Object.entries(properties).flatMap(([name, inner]) =>
+      offeredWords(inner, key ? `${key}.${name}` : name, (value) => wrap({ type: variant, [name]: value })),
+    ),
+  ];
+}
+
+it('takes every word that it offers, in any case', async () => {
+  const words = offeredWords(schemaOf(ConfigFile));
+  expect(words.map(([, word]) => word)).toEqual(expect.arrayContaining(['resetAfterReboot', 'best-fit', 'never']));
+  for (const [key, word, wrap] of words) {
+    for (const spelling of [word, word.toLowerCase(), word.toUpperCase()]) {
+      const mistakes = await folder.mistakes(JSON.stringify(wrap(spelling)));
+      expect(mistakes.filter((line) => line.includes(` ${key} `))).toEqual([]);
+    }
+  }
+});
 
 describe('a percentage', () => {
   it('is a part of RAM wherever a size goes', async () => {

@@ -131,7 +131,7 @@ export function percent(least: number): ValueType {
 
 export function choice(choices: readonly string[]): ValueType {
   const hint = (word: string): string => (nearest(word, choices) ? `; did you mean ${nearest(word, choices)}?` : '');
-  const parse = (value: unknown): unknown => choices.find((candidate) => candidate === wordOf(value));
+  const parse = (value: unknown): unknown => choices.find((candidate) => candidate.toLowerCase() === wordOf(value));
   return scalar(`one of ${choices.join(', ')}`, parse, { type: 'string', enum: choices }, hint);
 }
 
