@@ -5,7 +5,7 @@ import { join } from 'node:path';
 const tls = { certFile: 'cert.pem', keyFile: 'key.pem' };
 const redis = { type: 'redis', nodes: ['127.0.0.1:7000', '127.0.0.1:7001'] };
 
-const everyKey = (root) => ({
+const firstKeys = (root) => ({
   stateDir: './kept',
   lockMemory: true,
   log: { level: 'debug', format: 'json' },
@@ -72,6 +72,28 @@ const everyKey = (root) => ({
   ],
 });
 
+const KEYS_OF_0_2 = {
+  socketDir: 'sockets',
+  sharedMemory: 'off',
+  encryption: { keyFile: 'key', refusePlain: true },
+  pool: { keepFree: '5%' },
+  cgroups: [{ path: '/vms', zswapMax: '25%' }],
+  devices: [
+    {
+      name: 'guest',
+      size: '50%',
+      afterCrash: 'resetAfterReboot',
+      sockets: { nbd: 'guest.nbd', vhostUser: 'guest.vhost', mode: '0660', allowUnsafeMemory: true },
+    },
+    { name: 'url', size: '1M', backing: { type: 'redis', nodes: ['rediss://me:secret@127.0.0.1:7000/2'] } },
+    {
+      name: 'near',
+      size: '1M',
+      backing: { type: 'redis', nodes: ['unix:redis.sock'], passwordFile: 'password', database: 3 },
+    },
+  ],
+};
+
 const SHORT_FORMS = {
   stateDir: '~/kept',
   lockMemory: 'no',
@@ -88,7 +110,7 @@ const SHORT_FORMS = {
 };
 
 const FLAGS = `--state-dir kept --http 127.0.0.1:8000 --nbd unix:a.sock --size 8G --pool-size 10% --driver tlsf
-  --compressor deflate --lock-memory --log-level warn --log-format text`.split(/\s+/);
+  --compressor deflate --lock-memory --log-level warn --log-format text --shared-memory off`.split(/\s+/);
 
 const VARIABLES = {
   ZSWAPD_CONFIG: 'empty.json',
@@ -102,12 +124,14 @@ const VARIABLES = {
   ZSWAPD_LOCK_MEMORY: '1',
   ZSWAPD_LOG_LEVEL: 'error',
   ZSWAPD_LOG_FORMAT: 'json',
+  ZSWAPD_SHARED_MEMORY: 'off',
 };
 
 export async function readConfig(built, surface) {
   built.write('empty.json', '{}');
   for (const [name, args, variables] of [
-    ['config', [built.write('every-key.json', JSON.stringify(everyKey(built.root)))]],
+    ['config', [built.write('every-key.json', JSON.stringify(firstKeys(built.root)))]],
+    ['config-0.2', [built.write('keys-0.2.json', JSON.stringify(KEYS_OF_0_2))]],
     ['short-config', [built.write('short-forms.json', JSON.stringify(SHORT_FORMS))]],
     ['flags', FLAGS],
     ['variables', [], VARIABLES],
@@ -130,8 +154,11 @@ export async function unsampledKeys(built) {
     const entries = Object.entries(value).map(([key, inner]) => [key, withStranger(inner, `${path}${key}.`)]);
     return { ...Object.fromEntries(entries), qqqqqqqq: 1 };
   }
-  const file = built.write('strangers.json', JSON.stringify(withStranger(everyKey(built.root), '')));
-  const lists = [...(await built.run(['check-config', file])).stderr.matchAll(/ (\S*)q{8} .*known are (.*)/g)];
+  const lists = [];
+  for (const sample of [firstKeys(built.root), KEYS_OF_0_2]) {
+    const file = built.write('strangers.json', JSON.stringify(withStranger(sample, '')));
+    lists.push(...(await built.run(['check-config', file])).stderr.matchAll(/ (\S*)q{8} .*known are (.*)/g));
+  }
   if (lists.length === 0) throw new Error('check-config no longer lists the known keys');
   const known = lists.flatMap(([, path, keys]) => keys.split(', ').map((key) => plainPath(path) + key));
   return [...new Set(known)].filter((key) => !sampled.has(key));

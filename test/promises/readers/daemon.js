@@ -16,7 +16,7 @@ const CONFIG = {
   devices: [{ name: 'swap', size: '4M', backing: { type: 'swapfile' }, memLimit: '2M', writebackBudget: '1M' }],
 };
 
-/** Every route, in an order that leaves something to see. Add new routes at the end. */
+/** Every route, in an order that leaves something to see. Add new routes before the deletions. */
 const CALLS = [
   ['PUT /v1/cgroups/{path}', { writeback: true }],
   ['POST /v1/devices', { name: 'ram', size: '1M' }],
@@ -43,6 +43,10 @@ const CALLS = [
   ['GET /healthz'],
   ['GET /metrics'],
   ['GET /'],
+  ['GET /v1/doctor'],
+  ['POST /v1/devices/{name}/retry'],
+  ['POST /v1/devices/{name}/encrypt'],
+  ['POST /v1/restart'],
   ['DELETE /v1/devices/{name}/pages/{index}'],
   ['POST /v1/devices/{name}/reset'],
   ['DELETE /v1/devices/{name}'],
