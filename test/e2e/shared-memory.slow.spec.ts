@@ -92,7 +92,8 @@ when(true)('loses nothing to starts that fail, a device that is left out, or a s
   expect(second.output).not.toMatch(/NOT SAVED|is lost|every page is saved/);
   rmSync(obstacle, { recursive: true });
 
-  const last = await startDaemon(config, { folder });
+  const last = await startDaemon(withoutQuiet, { folder });
+  await last.reload(config);
   expect(await last.holds('quiet', 0, quietPages)).toBe(true);
   expect(await last.holds('busy', 512, Buffer.concat([quietPages, quietPages]))).toBe(true);
   expect(await last.stop()).toBe(0);
