@@ -1,10 +1,10 @@
 import { once } from 'node:events';
-import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { get } from 'node:http';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
 import { connect, listExports } from '../../libs/nbd/src/testing/client.js';
-import { cleanUp, startDaemon } from '../support/daemon.js';
+import { cleanUp, startDaemon, until } from '../support/daemon.js';
 import { makePages } from '../support/pages.js';
 
 afterAll(cleanUp);
@@ -81,6 +81,8 @@ describe('by default', () => {
 
   it('keeps its files and sockets private, whatever the umask', async () => {
     await daemon.store('a', 0, makePages(1, 1));
+    // The first change deletes the saved pages in the background.
+    await until(() => !existsSync(join(daemon.stateDir, 'devices/a.saved.draft')));
     const names = ['.', ...readdirSync(daemon.stateDir, { recursive: true })];
     expect(names).toEqual(expect.arrayContaining(['token', 'nbd.sock', 'a.swap', 'b.raw', 'devices/b.saved']));
     for (const name of names)

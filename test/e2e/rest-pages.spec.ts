@@ -166,7 +166,7 @@ describe('bad input', () => {
     ...['..', '../a', 'a\nb', 'a"b', '<b>'].map((name) => ['POST /v1/devices', 400, 'invalid_argument', /^name [^\n]+$/, device({ name })]),
     ['POST /v1/devices', 400, 'invalid_argument', /4096 characters/, image('a/'.repeat(30_000))],
     ['POST /v1/devices', 400, 'invalid_argument', /HOST:PORT/, device({ backing: { type: 'redis', nodes: ['not a node'] } })],
-    ['PATCH /v1/devices/a', 400, 'invalid_argument', /^size is not a known key/, { memLimit: '1M', size: '1M' }],
+    ['PATCH /v1/devices/a', 400, 'invalid_argument', /^size .* cannot shrink/, { memLimit: '1M', size: '1M' }],
     ['PATCH /v1/devices/a', 404, 'not_found', /no cgroup/, { memLimit: '1M', cgroup: '/none' }],
     ['PATCH /v1/devices/none', 404, 'not_found', /no device/, {}],
     ['DELETE /v1/devices/none', 404, 'not_found', /no device/],

@@ -20,7 +20,16 @@ export function markedPages(seed: number, pageCount: number): Buffer {
 export function filesIn(folder: string): Record<string, Buffer> {
   const files = readdirSync(folder, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile());
   const paths = files.map(({ parentPath, name }) => join(parentPath, name)).sort();
-  return Object.fromEntries(paths.map((path) => [path.slice(folder.length + 1), readFileSync(path)]));
+  const entryOf = (path) => {
+    try {
+      return [[path.slice(folder.length + 1), readFileSync(path)]];
+    } catch (error) {
+      // A running cache deletes its drafts in the background.
+      if (error.code === 'ENOENT') return [];
+      throw error;
+    }
+  };
+  return Object.fromEntries(paths.flatMap(entryOf));
 }
 
 export function filesWith(folder: string, text: string | Buffer = MARKER): string[] {
