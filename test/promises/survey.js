@@ -1,5 +1,5 @@
 // node survey.js [--record] [CHECKOUT]
-// Prints the public surface of a built checkout. With --record it is kept in releases/, for promises.spec.ts to guard.
+// Prints the public surface of a built checkout. With --record it is kept in releases/, for promises.slow.spec.ts to guard.
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
