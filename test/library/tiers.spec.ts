@@ -55,6 +55,20 @@ describe.each(['swapfile', 'image'] as const)('a device over a real %s', (type) 
     await expectPages(device, 0, expected);
   });
 
+  it('gives the newest data when a slot gets its old entry back during a writeback', async () => {
+    const { device } = await open();
+    await device.store(0, pagesOf(pages, 0));
+    const entry = device.parts.slots.index.get(0);
+    const { begun, release } = holdWrites();
+    const writeback = device.writeback();
+    await begun;
+    for (const index of [0, 1]) await device.store(0, pagesOf(newer, index));
+    expect(device.parts.slots.index.get(0)).toBe(entry);
+    release();
+    await writeback;
+    await expectPages(device, 0, pagesOf(newer, 1));
+  });
+
   it.each([
     ['ENOSPC', 'backing_full'],
     ['EIO', 'backing_failed'],
