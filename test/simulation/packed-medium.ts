@@ -4,6 +4,8 @@ import type { World } from './world.js';
 
 /** A store like the swap file. It reuses a freed place at once, moves records, and checks how it is used. */
 export class PackedMedium extends Medium implements BackingStore {
+  /** Those of the newest write, which may still be under way. */
+  lastSlots: number[] = [];
   readonly type = 'swapfile';
   records = new Map<number, BackingRecord>();
 
@@ -36,6 +38,7 @@ export class PackedMedium extends Medium implements BackingStore {
   async write(records: readonly BackingRecord[]): Promise<number[]> {
     this.world.check(!this.isSealed, 'A sealed store was written to');
     this.old = undefined;
+    this.lastSlots = records.map(({ slot }) => slot);
     if (await this.fails('write')) throw this.failure();
     if (this.world.strikes('full', 'fault: store is full')) throw this.failure('ENOSPC');
     return records.map(({ slot, data }) => {

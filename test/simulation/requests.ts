@@ -3,6 +3,7 @@ import { PAGE_SIZE } from '#system';
 import type { Device } from '#zswap';
 import { failureOf, MAX_FOLIO_PAGES, type Client } from './client.js';
 import type { Machine } from './machine.js';
+import { PackedMedium } from './packed-medium.js';
 import { pickPage, ZERO_PAGE } from './palette.js';
 
 export type Operation = (machine: Machine, client: Client) => void | Promise<void>;
@@ -69,6 +70,23 @@ export const store: Operation = (machine, client) => {
   const hasGrownFullPool = usedBefore >= limit.maxBytes && pools.usedBytes > usedBefore;
   const isZeros = pages.every((page) => page === ZERO_PAGE);
   world.check(isZeros || !(isAtOwnLimit || hasGrownFullPool), 'RAM took a folio in spite of a limit');
+};
+
+/** Stores twice in a slot whose page is on its way out, so that the slot may get the id of its old entry again. */
+export const storeTwice: Operation = (machine, client) => {
+  const { medium } = client;
+  if (!(medium instanceof PackedMedium) || medium.lastSlots.length === 0) return;
+  const firstSlot = machine.world.random.pick(medium.lastSlots);
+  for (let count = 0; count < 2; count++) {
+    const { pages, folio } = pickFolio(machine, 1);
+    client.send({
+      isChange: true,
+      firstSlot,
+      slotCount: 1,
+      call: (device) => device.store(firstSlot, folio),
+      apply: (calledAt) => client.model.put(firstSlot, pages[0], calledAt),
+    });
+  }
 };
 
 export const storeInTurns: Operation = (machine, client) => {

@@ -22,6 +22,7 @@ const REQUESTS = {
   zeroAllocated: 60,
   storeAnywhere: 60,
   storeInTurns: 60,
+  storeTwice: 300,
   flush: 100,
   reset: 3,
 };
