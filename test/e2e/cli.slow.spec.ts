@@ -55,7 +55,10 @@ describe('finding the daemon', () => {
     await cliWith({ NODE_OPTIONS: `--import ${hooks}` }).text('status', '--config', daemon.configFile);
     const urls = readFileSync(log, 'utf8');
     expect(new Set(urls.match(/(?<=node_modules\/)[^/]+/g))).toEqual(new Set(['commander', 'yaml']));
-    expect(urls.match(/dist\/libs\/(?!client\/).*/g)).toEqual(['dist/libs/system/src/errors.js']);
+    expect(urls.match(/dist\/libs\/(?!client\/).*/g).sort()).toEqual([
+      'dist/libs/system/src/errors.js',
+      'dist/libs/system/src/files.js',
+    ]);
   });
 });
 

@@ -3,6 +3,7 @@ import { open, rm } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import type { Command } from 'commander';
 import { codeOf, messageOf } from '#system/errors';
+import { syncFolder } from '#system/files';
 import { examples } from '../invocation/arguments.js';
 import { Exit, Failure } from '../invocation/failure.js';
 import { print } from '../terminal/output.js';
@@ -46,6 +47,5 @@ async function writeNew(path: string, text: string): Promise<void> {
   } finally {
     await file.close();
   }
-  const { syncFolder } = await import('#system/files');
   await syncFolder(dirname(path));
 }
