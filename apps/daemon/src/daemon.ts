@@ -3,6 +3,7 @@ import { NestFactory } from '@nestjs/core';
 import { ExpressAdapter, type NestExpressApplication } from '@nestjs/platform-express';
 import type { NextFunction, Request, Response } from 'express';
 import type { DeviceView, PoolView } from '#client/api';
+import { withFileThread } from '#backing';
 import { messageOf } from '#system';
 import { AppModule } from './app.module.js';
 import { createCache } from './cache/create-cache.js';
@@ -63,7 +64,8 @@ export class Daemon {
     this.parts.push(app);
     app.get(CgroupsService).apply(settings.current.cgroups);
     await app.get(CgroupFollower).start();
-    await opener.openAll();
+    const hasFiles = settings.current.devices.some(({ backing }) => backing && backing.type !== 'redis');
+    await (hasFiles ? withFileThread(() => opener.openAll()) : opener.openAll());
 
     this.parts.push(app.get(NbdService).server);
     const nbd = await app.get(NbdService).listen();

@@ -12,3 +12,4 @@ export { createBackingStore, type BackingOptions } from './create-store.js';
 export { BestFitAllocator } from './extents/best-fit.js';
 export { plainOptions as plainRedisOptions } from './redis/redis-options.js';
 export { formatSwapfile } from './swapfile/medium.js';
+export { withFileThread } from './threads/file-calls.js';

@@ -116,6 +116,14 @@ export class FileCalls implements CallQueue {
   }
 }
 
+/** Runs a task once a file thread is up. On a slow host its start takes seconds, which would pass for a disk that hangs. */
+export async function withFileThread(task: () => Promise<void>): Promise<void> {
+  const calls = new FileCalls('/');
+  // If no thread can start, the task's own calls say so.
+  await calls.call('statPath', '/').catch(() => undefined);
+  await task().finally(() => calls.end());
+}
+
 export function totalLength(parts: readonly { readonly length: number }[]): number {
   return parts.reduce((sum, { length }) => sum + length, 0);
 }
