@@ -1,6 +1,6 @@
 // npm run test:soak. It needs fio. SOAK_MINUTES (default 20) and SOAK_SEED (default 1) change the run.
 import { execFile } from 'node:child_process';
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
@@ -94,11 +94,22 @@ async function runFio(signal) {
   return JSON.parse(report.slice(report.indexOf('{'))).jobs;
 }
 
-/** In MiB, so that a run shows what grows. */
-function reportMemory() {
-  const status = readFileSync(`/proc/${daemon.process.pid}/status`, 'utf8');
-  const parts = [...status.matchAll(/^(Rss\w+):\s+(\d+)/gm)].map(([, name, kib]) => `${name} ${kib >> 10}`);
-  process.stderr.write(`${parts.join(', ')}\n`);
+/** Memory in MiB, threads, and descriptors by kind, so that a run shows what grows. */
+function reportUse() {
+  const folder = `/proc/${daemon.process.pid}`;
+  const status = readFileSync(`${folder}/status`, 'utf8');
+  const use = {};
+  for (const [, name, kib] of status.matchAll(/^(Rss\w+):\s+(\d+)/gm)) use[name] = kib >> 10;
+  use.threads = readdirSync(`${folder}/task`).length;
+  for (const descriptor of readdirSync(`${folder}/fd`)) {
+    try {
+      const [kind] = /^(?:anon_inode:)?\W*\w+/.exec(readlinkSync(`${folder}/fd/${descriptor}`));
+      use[kind] = (use[kind] ?? 0) + 1;
+    } catch {
+      // It was closed meanwhile.
+    }
+  }
+  process.stderr.write(`${JSON.stringify(use)}\n`);
 }
 
 /** The median of each quarter of the run. */
@@ -121,7 +132,7 @@ it(
       samples.residentMib.push(Math.round(daemon.residentBytes / MIB));
       samples.descriptors.push(readdirSync(`/proc/${daemon.process.pid}/fd`).length);
     }, 500);
-    const reporter = setInterval(reportMemory, 60_000);
+    const reporter = setInterval(reportUse, 60_000);
     let [isRunning, commandCount] = [true, 0];
     const administer = async () => {
       for (; isRunning; commandCount++) await Promise.all([random.pick(Object.values(COMMANDS))(), sleep(100)]);
