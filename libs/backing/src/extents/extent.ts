@@ -20,3 +20,8 @@ export function splitAtPageEdge(extent: Extent, position: number, rounding: 'up'
     { start: cut, length: end - cut },
   ];
 }
+
+/** Cuts a range into parts of at most `step`. */
+export function* stepsOf({ start, length }: Extent, step: number): Generator<Extent> {
+  for (let done = 0; done < length; done += step) yield { start: start + done, length: Math.min(step, length - done) };
+}

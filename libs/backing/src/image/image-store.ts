@@ -2,7 +2,7 @@
 //
 // A raw image has no header: other programs read it as it is.
 import { allFinished, PAGE_SIZE } from '#system';
-import type { Extent } from '../extents/extent.js';
+import { stepsOf, type Extent } from '../extents/extent.js';
 import { readGathered } from '../files/gathered-read.js';
 import type { LockedFile } from '../files/locked-file.js';
 import { StoreFile } from '../files/store-file.js';
@@ -194,7 +194,7 @@ async function prepareRange(file: LockedFile, range: Extent): Promise<Extent[]> 
   const extents = await file.dataExtents(old);
   if (extents) return extents;
   // A file with no blocks is all holes. But some file systems report no blocks for any file, so read its start too.
-  const [beginning] = stepsOf(old);
+  const [beginning] = stepsOf(old, ZEROS.length);
   const isBlank = !beginning || (usedBytes === 0 && (await file.nonZeroExtents(beginning)).length === 0);
   return isBlank ? [] : [old];
 }
@@ -219,21 +219,14 @@ function adjacentRuns(records: readonly BackingRecord[]): BackingRecord[][] {
   return runs;
 }
 
-/** Cuts a range into parts that one write of zeros can cover. */
-function* stepsOf({ start, length }: Extent): Generator<Extent> {
-  for (let done = 0; done < length; done += ZEROS.length) {
-    yield { start: start + done, length: Math.min(ZEROS.length, length - done) };
-  }
-}
-
 /** `fallocate` would be faster, but Linux lists its blocks among the holes, and later writes would count as growth. */
 async function writeZeros(file: LockedFile, range: Extent): Promise<void> {
-  for (const { start, length } of stepsOf(range)) await file.write([ZEROS.subarray(0, length)], start);
+  for (const { start, length } of stepsOf(range, ZEROS.length)) await file.write([ZEROS.subarray(0, length)], start);
 }
 
 /** Skips what is zeros already, so that it fills no hole and needs no room. */
 async function zeroData(file: LockedFile, range: Extent): Promise<void> {
-  for (const step of stepsOf(range)) {
+  for (const step of stepsOf(range, ZEROS.length)) {
     for (const extent of await file.nonZeroExtents(step)) await writeZeros(file, extent);
   }
 }

@@ -1,5 +1,5 @@
 // Tells whether a file or a partition is blank, and names what it holds if it is not.
-import type { Extent } from '../extents/extent.js';
+import { stepsOf } from '../extents/extent.js';
 import type { LockedFile } from '../files/locked-file.js';
 
 /** Each step is one call, which must stay short enough not to pass for a hung one. */
@@ -38,15 +38,10 @@ export async function contentsOf(file: LockedFile, lengthBytes: number): Promise
   const whole = { start: 0, length: lengthBytes };
   const isFile = (await file.stat()).kind === 'file';
   for (const extent of (isFile && (await file.dataExtents(whole))) || [whole]) {
-    for (const step of stepsOf(extent)) {
+    for (const step of stepsOf(extent, STEP_BYTES)) {
       const [data] = await file.nonZeroExtents(step);
       if (data) return data.start === 0 ? 'other data' : `data at byte ${data.start}`;
     }
   }
   return undefined;
-}
-
-function* stepsOf({ start, length }: Extent): Generator<Extent> {
-  for (let done = 0; done < length; done += STEP_BYTES)
-    yield { start: start + done, length: Math.min(STEP_BYTES, length - done) };
 }
