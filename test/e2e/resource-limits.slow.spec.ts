@@ -1,10 +1,10 @@
 import { once } from 'node:events';
-import { mkdirSync } from 'node:fs';
+import { existsSync, mkdirSync, rmdirSync } from 'node:fs';
 import { connect as connectSocket } from 'node:net';
 import { join } from 'node:path';
 import { afterEach, expect, it, jest } from '@jest/globals';
 import { connect } from '../../libs/nbd/src/testing/client.js';
-import { cgroupRoute, cleanUp, refusedStart, startDaemon, until } from '../support/daemon.js';
+import { cgroupRoute, cleanUp, Daemon, refusedStart, startDaemon, until } from '../support/daemon.js';
 import { makePages } from '../support/pages.js';
 import { busyTenant, expectPagesKept, occupy, quietPages, TENANTS } from '../support/tenants.js';
 
@@ -98,6 +98,22 @@ it('claims no loss of pages when only its settings cannot be saved', async () =>
   expect(daemon.output).toMatch(/Cannot save .*settings.json/);
   expect(daemon.output).not.toMatch(CLAIM_OF_LOSS);
   await expectPagesKept(daemon);
+});
+
+it('tells the command line where it listens as soon as the state folder takes the file', async () => {
+  const first = await startDaemon(TENANTS);
+  await occupy(first);
+  await first.stop();
+  const whereabouts = join(first.stateDir, 'daemon.json');
+  mkdirSync(`${whereabouts}.draft`);
+  const daemon = new Daemon(TENANTS, { folder: first.folder });
+  await until(() => daemon.output.includes('is ready'), 120_000);
+  expect(daemon.output).toMatch(/--url.*Cannot save .*daemon.json/);
+  rmdirSync(`${whereabouts}.draft`);
+  await until(() => existsSync(whereabouts), 15_000);
+  expect(await (await daemon.ready()).holds('quiet', 0, quietPages)).toBe(true);
+  expect(await daemon.stop()).toBe(0);
+  expect(existsSync(whereabouts)).toBe(false);
 });
 
 it('keeps descriptors for its own files, and for NBD, however many clients connect', async () => {

@@ -23,6 +23,7 @@ import { PoolService } from './pool/pool.service.js';
 import { Certificates } from './reload/certificates.js';
 import { Reloader } from './reload/reloader.js';
 import { Restarter } from './restart/restarter.js';
+import { Announcer } from './state/announcer.js';
 import { Settings } from './state/settings.js';
 import { StateFolder } from './state/state-folder.js';
 import { NbdService, type NbdEndpoint } from './transports/nbd.service.js';
@@ -75,18 +76,11 @@ export class Daemon {
     const express = app.getHttpAdapter().getInstance();
     const http = await HttpListener.start(config.http, express, app.get(ConnectionLimits).http, logger);
     this.parts.push(http);
-    const addresses = nbd.map(({ address }) => address);
+    const announcer = new Announcer(folder.file('whereabouts'), logger);
+    this.parts.push(announcer);
+    const fixed = { version: 1, pid: process.pid, url: http.url, nbd: nbd.map(({ address }) => address) } as const;
     const announce = (certFile: string | undefined): Promise<void> =>
-      folder
-        .announce({
-          version: 1,
-          pid: process.pid,
-          url: http.url,
-          certFile,
-          certificate: http.certificate,
-          nbd: addresses,
-        })
-        .catch((error: unknown) => logger.warn(`The command line will need --url: ${messageOf(error)}`));
+      announcer.announce({ ...fixed, certFile, certificate: http.certificate });
     await announce(config.http.tls?.certFile);
     app.get(Reloader).certificates = new Certificates(config, http, makers.nbd.server, announce, logger);
     const [pool, devices] = [app.get(PoolService).describe(), app.get(DevicesService).list()];

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { realpathSync } from 'node:fs';
 import { chmod, mkdir, open, readdir, rm } from 'node:fs/promises';
 import { basename, join, relative, resolve, sep } from 'node:path';
-import { readToken, STATE_FILES, type Whereabouts } from '#client/internal';
+import { readToken, STATE_FILES } from '#client/internal';
 import { codeOf, lockFile, messageOf } from '#system';
 import { ZswapError } from '#zswap';
 import { writeAtomically } from './atomic-file.js';
@@ -76,10 +76,6 @@ export class StateFolder {
       throw new ZswapError('invalid_argument', `${path} is one of the daemon's own files`);
     }
     return inner;
-  }
-
-  announce(whereabouts: Whereabouts): Promise<void> {
-    return writeAtomically(this.file('whereabouts'), `${JSON.stringify(whereabouts)}\n`);
   }
 
   async close(): Promise<void> {
