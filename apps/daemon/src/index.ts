@@ -6,7 +6,6 @@ export { tuneV8 } from './host/v8-tuning.js';
 export { COMMAND } from './text/command.js';
 export { serialOf } from './text/disk-serial.js';
 export { formatSize } from './text/format-size.js';
-export { shellWord } from './text/shell-word.js';
 export { VERSION } from './text/version.js';
 export { formatAddress, isLocal, parseAddress } from './values/addresses.js';
 export { parseDuration, parseSize } from './values/quantities.js';

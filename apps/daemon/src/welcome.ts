@@ -1,10 +1,10 @@
 import type { DeviceView } from '#client/api';
 import { defaultStateDir } from '#client/internal';
+import { shellWord } from '#system/shell-word';
 import type { Config } from './config/config.js';
 import type { Started } from './daemon.js';
 import { COMMAND, commandFor } from './text/command.js';
 import { formatSize } from './text/format-size.js';
-import { shellWord } from './text/shell-word.js';
 import { VERSION } from './text/version.js';
 import type { NbdEndpoint } from './transports/nbd.service.js';
 

@@ -3,7 +3,7 @@ import { constants } from 'node:fs';
 import { access, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { messageOf } from '#system';
-import { shellWord } from '../text/shell-word.js';
+import { shellWord } from '#system/shell-word';
 import type { ConfigWarning } from './config-warning.js';
 import type { Config } from './config.js';
 

@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Inject, Injectable } from '@nestjs/common';
 import { allFinished, messageOf } from '#system';
+import { shellWord } from '#system/shell-word';
 import { Zswap, ZswapError, type Device, type DeviceOptions } from '#zswap';
 import { backingOptions, deviceSettings } from '../config/cache-settings.js';
 import type { DeviceConfig } from '../config/schema.js';
@@ -11,7 +12,6 @@ import { LOGGER, type Logger } from '../log/logger.js';
 import { Settings } from '../state/settings.js';
 import { StateFolder } from '../state/state-folder.js';
 import { COMMAND, commandFor } from '../text/command.js';
-import { shellWord } from '../text/shell-word.js';
 import { DeviceSizes } from './device-sizes.js';
 
 /** A device that takes longer than this to open no longer holds up the next one. */

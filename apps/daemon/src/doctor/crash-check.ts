@@ -1,11 +1,11 @@
 import { dirname } from 'node:path';
 import type { Finding } from '#client/api';
 import type { SharedMemory } from '#system';
+import { shellWord } from '#system/shell-word';
 import type { Zswap } from '#zswap';
 import { sharedBytesFor } from '#zswap/internal';
 import { folderBytes } from '../shared-memory/footprint.js';
 import { formatSize } from '../text/format-size.js';
-import { shellWord } from '../text/shell-word.js';
 import { error, orSmallerPool, warning, type Hint, type Outcome } from './check.js';
 import { ipcRemoval } from './ipc-removal.js';
 import { Probe } from './probe.js';

@@ -1,8 +1,8 @@
 import type { Finding } from '#client/api';
+import { shellWord } from '#system/shell-word';
 import type { Device, Zswap } from '#zswap';
 import type { DevicesService } from '../devices/devices.service.js';
 import { formatSize } from '../text/format-size.js';
-import { shellWord } from '../text/shell-word.js';
 import { error, warning, type Hint, type Outcome } from './check.js';
 
 /** A limit that has failed stores is still in the way while this much of it is used. */

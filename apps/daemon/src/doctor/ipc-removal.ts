@@ -2,7 +2,7 @@
 import { access, readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Finding } from '#client/api';
-import { shellWord } from '../text/shell-word.js';
+import { shellWord } from '#system/shell-word';
 import { warning } from './check.js';
 
 /** logind spares the users up to this one. */

@@ -2,7 +2,7 @@
 import { realpathSync } from 'node:fs';
 import { delimiter, isAbsolute, join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { shellWord } from './shell-word.js';
+import { shellWord } from '#system/shell-word';
 
 const NAME = 'zswapd';
 const ROOT = fileURLToPath(new URL('../../../../..', import.meta.url));

@@ -1,4 +1,5 @@
 // Takes a file or a partition as a swap file, knows it again, and gives it up. What is not ours is never changed.
+import { shellWord } from '#system/shell-word';
 import { LockedFile } from '../files/locked-file.js';
 import { BackingError } from '../store/backing-error.js';
 import type { BackingMemento } from '../store/backing-store.js';
@@ -105,8 +106,7 @@ function checkLargeEnough(file: LockedFile, lengthBytes: number): void {
 function notOurs({ path }: LockedFile, contents: string | undefined, lengthBytes?: number): BackingError {
   const fact = `${path} is not a zswapd swap file${contents ? `: it holds ${contents}` : ''}, and has been left as it is`;
   if (lengthBytes === undefined) return new BackingError(fact, 'EINVAL');
-  const word = /^[\w./-]+$/.test(path) ? path : `'${path.replaceAll("'", "'\\''")}'`;
-  const step = lengthBytes < MIN_SIZE_BYTES ? 'delete it' : `erase it with: zswapd format-swap ${word}`;
+  const step = lengthBytes < MIN_SIZE_BYTES ? 'delete it' : `erase it with: zswapd format-swap ${shellWord(path)}`;
   return new BackingError(`${fact}. If nothing there is needed, ${step}`, 'EINVAL');
 }
 
