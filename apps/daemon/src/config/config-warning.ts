@@ -4,6 +4,8 @@ export interface ConfigWarning {
   readonly key: string;
   readonly problem: string;
   readonly remedy: string;
+  /** It is about a place on a tmpfs or the like. A disk in RAM is not one: `statfs` does not give it away. */
+  readonly isOnTmpfs?: boolean;
 }
 
 export function warningText({ problem, remedy }: ConfigWarning): string {

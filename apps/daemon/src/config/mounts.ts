@@ -5,7 +5,7 @@ import { dirname, join, resolve } from 'node:path';
 const MAX_LINKS = 40;
 /** A look into one of these may wait for ever, or mount something. */
 const REMOTE_TYPE = /^(?:nfs|cifs|smb|fuse|9p|ceph|afs|lustre|virtiofs|autofs)/;
-const RAM_TYPES = ['tmpfs', 'ramfs', 'devtmpfs', 'rootfs'];
+const TMPFS_TYPES = ['tmpfs', 'ramfs', 'devtmpfs', 'rootfs'];
 const UNITS = 'etc/systemd/system';
 
 export interface Mount {
@@ -29,8 +29,12 @@ export interface PathFacts {
   readonly awaited: PlannedMount | undefined;
 }
 
-export function isRam({ type, source }: Mount): boolean {
-  return RAM_TYPES.includes(type) || /^\/dev\/z?ram\d/.test(source);
+export function isTmpfs({ type }: Mount): boolean {
+  return TMPFS_TYPES.includes(type);
+}
+
+export function isRam(mount: Mount): boolean {
+  return isTmpfs(mount) || /^\/dev\/z?ram\d/.test(mount.source);
 }
 
 export class Mounts {

@@ -4,7 +4,7 @@ import { codeOf } from '#system';
 import type { ConfigWarning } from './config-warning.js';
 import type { Config } from './config.js';
 import { backingPathOf } from './device-files.js';
-import { isRam, Mounts, type PathFacts } from './mounts.js';
+import { isRam, isTmpfs, Mounts, type PathFacts } from './mounts.js';
 
 interface Place {
   readonly key: string;
@@ -65,8 +65,9 @@ async function findingAbout(
     return { problem: `${label} is a disk in RAM: ${harm}`, remedy };
   }
   if (isRam(mount)) {
-    const medium = mount.source.startsWith('/dev/') ? mount.source : mount.type;
-    return { problem: `${label} is in RAM (${medium} on ${mount.point}): ${harm}`, remedy };
+    const isOnTmpfs = isTmpfs(mount);
+    const medium = isOnTmpfs ? mount.type : mount.source;
+    return { problem: `${label} is in RAM (${medium} on ${mount.point}): ${harm}`, remedy, isOnTmpfs };
   }
   const point = /^\/(?:mnt|media)\/[^/]+(?=\/)/.exec(realPath)?.[0];
   if (!point || mount.point !== '/' || !(await isBare(point))) return undefined;

@@ -75,6 +75,14 @@ udev /dev devtmpfs rw 0 0
   });
 
   it.each([
+    ['ram/state', true],
+    ['packed/state', false],
+  ])('tells the doctor whether its own look at %s finds the RAM', async (stateDir, isOnTmpfs) => {
+    const config = await folder.load(`stateDir: ${stateDir}`);
+    expect(await misplacedStorage(config, folder.path)).toMatchObject([{ key: 'stateDir', isOnTmpfs }]);
+  });
+
+  it.each([
     ['{ type: swapfile, path: ram/a }', /^The swap file .* of device a is in RAM/],
     ['{ type: image, path: late/a }', /^The image .* is not mounted/],
     ['{ type: swapfile, path: /dev/zswapd-no-such-disk }', /is no block device/],

@@ -25,7 +25,7 @@ export class ConfigCheck {
     if (this.last?.settings !== current || performance.now() > this.last.freshUntilMs) await this.probe.answer();
     if (!this.last) throw new Error('the disks that the config names are slow to answer');
     // The check of the room to save tells of that.
-    const own = this.last.warnings.filter(({ key, problem }) => key !== 'stateDir' || !problem.includes(' is in RAM'));
+    const own = this.last.warnings.filter(({ key, isOnTmpfs }) => !(key === 'stateDir' && isOnTmpfs));
     const findings = own.map(({ problem, remedy }) => warning('odd_setting', problem, remedy));
     return { summary: 'No setting looks like a slip', findings };
   }
