@@ -42,6 +42,17 @@ async function leave(cacheOptions = {}, deviceOptions = {}) {
   await cache.close({ staysInMemory: true });
 }
 
+it('finishes a flush that is under way before it leaves its pages in memory', async () => {
+  const complaints = [];
+  const cache = cacheWith({ log: (level, message) => level === 'error' && complaints.push(message) });
+  const backing = bench.image();
+  const device = await deviceIn(cache, { backing });
+  await fill(device, 0, pages);
+  await Promise.all([device.flush(), cache.close({ staysInMemory: true })]);
+  expect(readFileSync(backing.path).subarray(0, pages.length).equals(pages)).toBe(true);
+  expect(complaints).toEqual([]);
+});
+
 describe('the next process', () => {
   it.each(builtInDrivers.map((driver) => [driver.type, driver] as const))(
     'has every kind of page, with %s, and the same books',

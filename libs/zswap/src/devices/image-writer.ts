@@ -95,6 +95,11 @@ export class ImageWriter {
     });
   }
 
+  /** Resolves when the flushes and the catching up that were asked for so far have ended, well or badly. */
+  settled(): Promise<void> {
+    return this.passes.drained();
+  }
+
   /** Learns from the store which slots a failed sync may have lost. Those that RAM still has are written again. */
   distrust(): void {
     for (const { firstSlot, slotCount } of this.store.doubtfulRuns()) {

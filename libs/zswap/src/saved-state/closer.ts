@@ -28,8 +28,10 @@ export class Closer {
    */
   async close(isWhole: boolean, staysInMemory: boolean): Promise<void> {
     const { stateFile, keeper } = this;
-    const { name, link } = this.device;
+    const { name, link, health } = this.device;
     try {
+      // A flush takes no slots, so the drain has not waited for it. Without this, closing the store would fail it.
+      if (staysInMemory && link?.image) await health.outlast(link.image.settled());
       keeper?.refresh();
       if (!(staysInMemory && keeper?.keepsPages)) await this.putAway(isWhole);
     } finally {
