@@ -1,4 +1,5 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
+import { setImmediate } from 'node:timers/promises';
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
 import { diskError, intercept } from '#backing/testing/disk-faults';
 import { PAGE_SIZE } from '#zswap';
@@ -29,6 +30,17 @@ function expectImage(expected: Buffer) {
 }
 
 describe.each(['swapfile', 'image'] as const)('a device over a real %s', (type) => {
+  it('blames no store for a probe that its close cuts short', async () => {
+    const { cache } = await bench.open({}, { backing: bench[type]() });
+    const resume = bench.hang('test', 'probe');
+    cache.tick();
+    await setImmediate();
+    await cache.close();
+    resume();
+    await setImmediate();
+    expect(bench.logs).toEqual([]);
+  });
+
   const open = (options = {}) => bench.open(options, { backing: bench[type](), sizeBytes: 4 * MIB });
 
   it('holds far more than the pool', async () => {

@@ -100,6 +100,18 @@ export class BackingHealth {
     }
   }
 
+  /** Counts a failure of the store, logs the first of its kind, and returns it as a `ZswapError`. */
+  noteFailure(cause: unknown): ZswapError {
+    const isFull = codeOf(cause) === 'ENOSPC';
+    const message = `The backing store of ${this.deviceName} ${isFull ? 'is full' : 'failed'}: ${messageOf(cause)}`;
+    const reason = isFull ? 'backing_full' : 'backing_failed';
+    const failure = isBackingFailure(cause) ? cause : new ZswapError(reason, message, { cause });
+    if (this.failure?.reason !== failure.reason) this.log('error', failure.message);
+    this.errorCount++;
+    this.failedAtMs = this.clock.nowMs();
+    return (this.failure = failure);
+  }
+
   /** To be called after a probe has succeeded. */
   noteReachable(): void {
     if (!this.failure || this.clock.nowMs() - this.failedAtMs < RECOVERY_MS) return;
@@ -114,16 +126,5 @@ export class BackingHealth {
   private silenceOf(call: Call): ZswapError {
     const silence = `has left a request unanswered for ${Math.round(this.ageMsOf(call) / 1000)} s`;
     return new ZswapError('backing_failed', `The backing store of ${this.deviceName} ${silence}`);
-  }
-
-  private noteFailure(cause: unknown): ZswapError {
-    const isFull = codeOf(cause) === 'ENOSPC';
-    const message = `The backing store of ${this.deviceName} ${isFull ? 'is full' : 'failed'}: ${messageOf(cause)}`;
-    const reason = isFull ? 'backing_full' : 'backing_failed';
-    const failure = isBackingFailure(cause) ? cause : new ZswapError(reason, message, { cause });
-    if (this.failure?.reason !== failure.reason) this.log('error', failure.message);
-    this.errorCount++;
-    this.failedAtMs = this.clock.nowMs();
-    return (this.failure = failure);
   }
 }

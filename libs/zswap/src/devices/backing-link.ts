@@ -114,8 +114,13 @@ export abstract class BackingLink<Store extends BackingStore = BackingStore> imp
   /** Periodic upkeep. Throws if the store fails. */
   async maintain(): Promise<void> {
     if (!this.isRunning) return;
-    await this.health.call(() => this.store.probe());
-    this.health.noteReachable();
+    try {
+      await this.health.watch(() => this.store.probe());
+      this.health.noteReachable();
+    } catch (cause) {
+      // A close does not wait for a probe, and may be what made it fail.
+      if (this.isRunning) throw this.health.noteFailure(cause);
+    }
   }
 
   /** Ends background writing, and waits for the batch that is under way. */
