@@ -121,7 +121,7 @@ function quarters(samples) {
 }
 
 const abandon = new AbortController();
-afterAll(() => (abandon.abort(), cleanUp()));
+afterAll(() => (abandon.abort(), cleanUp()), 60_000);
 
 it(
   `serves verified data through ${durationMs / 60_000} minutes of admin commands, with seed ${seed}`,
