@@ -58,6 +58,7 @@ describe('finding the daemon', () => {
     expect(urls.match(/dist\/libs\/(?!client\/).*/g).sort()).toEqual([
       'dist/libs/system/src/errors.js',
       'dist/libs/system/src/files.js',
+      'dist/libs/system/src/shell-word.js',
     ]);
   });
 });
